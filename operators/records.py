@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Ints, Texts
+from operators.stream.columns import Columns
 
 DEFAULT_EDGE = "default"
 

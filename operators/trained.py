@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Texts
+from operators.stream.columns import Columns
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable
 
 import msgspec
 
-from operators.edge_cache import EdgeCache
-from operators.intensity import in_order
-from operators.key_groups import keyed
-from operators.ranked_cache import each_edge
+from operators.edges.cache import EdgeCache
+from operators.edges.operator import each_edge
 from operators.records import Refit, Requests
-from operators.schedule import HOUR
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.key_groups import keyed
+from operators.stream.schedule import HOUR
 from operators.trained import TrainedModel
-from operators.video_group import VideoGroup
+from operators.videos.group import VideoGroup
+from operators.videos.operator import in_order
 
 FOREVER = 1e9  # hours
 

@@ -17,13 +17,13 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.inputs import Source
 from bytewax.outputs import Sink
 
-from operators.decisions import Changes, Contents, Intensities, NegativeEvents
-from operators.intensity import IntensityLogic
-from operators.key_groups import Parcel, by_edge, by_video
-from operators.ranked_cache import RankedCacheLogic
+from operators.edges.decisions import Changes, Contents, Intensities, NegativeEvents
+from operators.edges.operator import RankedCacheLogic
 from operators.records import Arrival, Refit, Rejected, Tally
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.key_groups import Parcel, by_edge, by_video
 from operators.trained import TrainedModel
+from operators.videos.operator import IntensityLogic
 from pipeline.messages import Messages, encode
 
 

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 import orjson
 
-from operators.decisions import Changes, Contents, Intensities, NegativeEvents, pieces
+from operators.edges.decisions import Changes, Contents, Intensities, NegativeEvents, pieces
 from operators.model import kernels
 from operators.model.intensity import Model, intensities
-from operators.schedule import HOUR
+from operators.stream.schedule import HOUR
 
 VERSION = 1
 PHI_UNITS = 10_000  # to a request

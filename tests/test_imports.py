@@ -26,6 +26,9 @@ def imports_of(folder):
     [
         ("operators/model", ("operators", "bytewax")),
         ("operators", ("pipeline", "tests", "benchmarks", *OUTSIDE_WORLD)),
+        ("operators/stream", ("operators.videos", "operators.edges")),
+        ("operators/videos", ("operators.edges",)),
+        ("operators/edges", ("operators.videos",)),
         ("pipeline", ("tests", "benchmarks")),
     ],
 )
@@ -33,7 +36,8 @@ def test_imports_run_one_way(folder, forbidden):
     found = list(imports_of(folder))
     own = folder.replace("/", ".") + "."
     assert found
-    assert not [i for i in found if i[1].split(".")[0] in forbidden and not i[1].startswith(own)]
+    others = [(file, f"{name}.") for file, name in found if not name.startswith(own)]
+    assert not [i for i in others if i[1].startswith(tuple(f"{name}." for name in forbidden))]
 
 
 @pytest.mark.parametrize(

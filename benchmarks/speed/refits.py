@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.speed.scaling import run_flow
 from operators.model.likelihood import Events
 from operators.model.video_fit import FIRST_GUESS, fit_videos
-from operators.schedule import DAY, HOUR
 from operators.settings import ModelSettings
+from operators.stream.schedule import DAY, HOUR
 from operators.training import train
 from pipeline.traces.generate import generate
 from tests.support import reference, streams

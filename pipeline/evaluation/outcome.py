@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Ints
 from operators.settings import Capacity
+from operators.stream.columns import Columns
 from pipeline.evaluation.workload import Edge
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.settings import Capacity
+from operators.stream.columns import Columns
 from pipeline.evaluation.outcome import Outcome, Writes
 from pipeline.evaluation.workload import Edge
 

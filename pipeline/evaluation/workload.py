@@ -7,11 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.model.compiled import compiled
 from operators.records import Requests
 from operators.settings import Capacity
+from operators.stream.columns import Columns
 from pipeline.errors import HrsError
 
 MERGED_EDGE = "all"

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.decisions import Intensities
+from operators.edges.decisions import Intensities
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.intensity import intensities, split
 from operators.model.kernels import COUNT
-from operators.schedule import HOUR
-from operators.table import NONE, Table, keys_of
+from operators.stream.schedule import HOUR
+from operators.stream.table import NONE, Table, keys_of
 
 
 class _Latest(NamedTuple):

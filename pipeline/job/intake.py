@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from operators.clock import FAR, EventClock
-from operators.columns import divide
 from operators.model.arrays import Flags, Floats, Ints
 from operators.records import Arrival, Rejected, Requests
+from operators.stream.clock import FAR, EventClock
+from operators.stream.columns import divide
 from pipeline.job.settings import JobSettings
 from pipeline.job.status import Status, Stored
 from pipeline.kafka.requests import decode, encode, reasons_against

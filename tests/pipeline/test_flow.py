@@ -13,11 +13,11 @@ from bytewax.recovery import RecoveryConfig, init_db_dir
 from bytewax.testing import TestingSource as Source
 from bytewax.testing import run_main
 
-from operators.intensity import IntensityLogic
-from operators.key_groups import by_video
-from operators.ranked_cache import RankedCacheLogic
+from operators.edges.operator import RankedCacheLogic
 from operators.records import Arrival, Requests
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.key_groups import by_video
+from operators.videos.operator import IntensityLogic
 from pipeline import offline
 from pipeline.evaluation.baselines import lru_hit_rates
 from pipeline.flow import Sinks, build_flow

@@ -8,8 +8,8 @@ from bytewax.testing import run_main
 
 from operators.model import kernels
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.updates import REQUEST
 from operators.training import train
-from operators.updates import REQUEST
 from pipeline import model_file, offline
 from pipeline.errors import HrsError
 from pipeline.flow import Sinks, build_flow

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from operators.intensity import in_order
-from operators.key_groups import keyed
 from operators.model.likelihood import Events, Window, loss
 from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
-from operators.video_group import VideoGroup
+from operators.stream.key_groups import keyed
+from operators.videos.group import VideoGroup
+from operators.videos.operator import in_order
 from pipeline import offline
 
 START = 1_700_000_000.0

@@ -5,22 +5,22 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from operators import ranking
-from operators.decisions import Changes, Contents, Intensities, NegativeEvents, net_changes
-from operators.edge_model import EdgeModel
-from operators.heap import HeapStore
+from operators.edges import ranking
+from operators.edges.decisions import Changes, Contents, Intensities, NegativeEvents, net_changes
+from operators.edges.prefetch import Prefetcher, hold_the_best
+from operators.edges.ranking import Cache, Flips, Policy
+from operators.edges.scoreboard import Scoreboard
+from operators.edges.weights import EdgeModel
 from operators.model.arrays import Ints
 from operators.model.intensity import mean_kernels
-from operators.prefetch import Prefetcher, hold_the_best
-from operators.ranking import Cache, Flips, Policy
 from operators.records import Refit
-from operators.schedule import HOUR
-from operators.scoreboard import Scoreboard
 from operators.settings import CacheSettings, ModelSettings
-from operators.stored import Stored
-from operators.table import NONE
+from operators.stream.heap import HeapStore
+from operators.stream.schedule import HOUR
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE
+from operators.stream.updates import NEGATIVE, SILENCE, Updates
 from operators.trained import TrainedModel
-from operators.updates import NEGATIVE, SILENCE, Updates
 
 Published = Changes | Contents | Intensities | NegativeEvents | Refit
 

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from operators.edges.ranking import Flips
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.model.compiled import compiled
 from operators.model.intensity import Model
-from operators.ranking import Flips
 
 MESSAGE_BYTES = 800_000  # brokers take 1 MB by default
 ALWAYS_FITS = 128  # ids, at 1024 characters each

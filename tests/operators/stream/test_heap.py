@@ -1,7 +1,7 @@
 import numpy as np
 
-from operators import heap
-from operators.table import NONE
+from operators.stream import heap
+from operators.stream.table import NONE
 
 
 def test_a_heap_pops_what_a_search_would_find():

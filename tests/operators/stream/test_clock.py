@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from operators.clock import FAR, WITNESSES, YEAR, EventClock
+from operators.stream.clock import FAR, WITNESSES, YEAR, EventClock
 
 THEN, NOW, YEAR_2099 = 1.4e9, 1.8e9, 4.07e9
 seeded = settings(derandomize=True, deadline=None, max_examples=150)

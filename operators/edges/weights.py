@@ -5,19 +5,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from operators.edge_window import EdgeWindow
-from operators.known import Known
+from operators.edges.refit_window import EdgeWindow
+from operators.edges.video_table import Known
 from operators.model.arrays import Flags, Ints
 from operators.model.edge_fit import fit_edge
 from operators.model.intensity import Model
 from operators.presets import first_model
 from operators.records import Refit
-from operators.schedule import DAY, HOUR, History
 from operators.settings import ModelSettings
-from operators.stored import Stored
-from operators.table import Table
+from operators.stream.schedule import DAY, HOUR, History
+from operators.stream.snapshots import Stored
+from operators.stream.table import Table
+from operators.stream.updates import REQUEST, Updates
 from operators.trained import TrainedModel
-from operators.updates import REQUEST, Updates
 
 
 class EdgeModel(Stored):

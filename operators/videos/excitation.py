@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators import heap
-from operators.heap import Heap
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.kernels import (
@@ -17,9 +15,11 @@ from operators.model.kernels import (
     kernel,
     restrain,
 )
-from operators.schedule import HOUR
-from operators.table import NONE
-from operators.updates import NEGATIVE, REFRESH, REQUEST, SILENCE
+from operators.stream import heap
+from operators.stream.heap import Heap
+from operators.stream.schedule import HOUR
+from operators.stream.table import NONE
+from operators.stream.updates import NEGATIVE, REFRESH, REQUEST, SILENCE
 
 # One request refreshes at most this many other edges, so its work does not grow with their number.
 FAN_OUT = 4

@@ -9,9 +9,9 @@ from typing import Generic, TypeVar
 import numpy as np
 from bytewax.operators import StatefulBatchLogic
 
-from operators.columns import divide
-from operators.key_groups import Parcel, Rows
-from operators.stored import Snapshot
+from operators.stream.columns import divide
+from operators.stream.key_groups import Parcel, Rows
+from operators.stream.snapshots import Snapshot
 
 FORMAT = 1  # of snapshots; see `Stored`
 

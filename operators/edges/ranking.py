@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators import heap
-from operators.heap import Heap
-from operators.known import Known
+from operators.edges.video_table import Known
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.intensity import Model, sum_terms, write_terms
 from operators.model.kernels import decayed, kernel
-from operators.schedule import HOUR
-from operators.table import NONE
-from operators.updates import REQUEST
+from operators.stream import heap
+from operators.stream.heap import Heap
+from operators.stream.schedule import HOUR
+from operators.stream.table import NONE
+from operators.stream.updates import REQUEST
 
 # A review falls when this credit reaches the number of videos held. Stale priorities cost hits
 # mostly where the cache turns over quickly, so admissions earn the most.

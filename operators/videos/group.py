@@ -6,7 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 
-from operators.excitation import (
+from operators.model.arrays import Ints, Texts
+from operators.model.kernels import PARAMETERS
+from operators.presets import NEWS_HOURS, first_parameters, nearest_scale, scale_rates
+from operators.records import Refit
+from operators.settings import ModelSettings
+from operators.stream.heap import HeapStore
+from operators.stream.key_groups import KeyedRequests
+from operators.stream.schedule import HOUR, History
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE, Table, keys_of, pair_keys
+from operators.stream.updates import NEGATIVE, REFIT_FAILED, REFITTED, REFRESH, REQUEST, Updates
+from operators.trained import TrainedModel, TrainedPairs
+from operators.videos.excitation import (
     FAN_OUT,
     Group,
     Incoming,
@@ -18,20 +30,8 @@ from operators.excitation import (
     adopt,
     resend,
 )
-from operators.heap import HeapStore
-from operators.introductions import Introducer
-from operators.key_groups import KeyedRequests
-from operators.model.arrays import Ints, Texts
-from operators.model.kernels import PARAMETERS
-from operators.presets import NEWS_HOURS, first_parameters, nearest_scale, scale_rates
-from operators.records import Refit
-from operators.schedule import HOUR, History
-from operators.settings import ModelSettings
-from operators.stored import Stored
-from operators.table import NONE, Table, keys_of, pair_keys
-from operators.trained import TrainedModel, TrainedPairs
-from operators.updates import NEGATIVE, REFIT_FAILED, REFITTED, REFRESH, REQUEST, Updates
-from operators.video_window import VideoWindow
+from operators.videos.prefetch_offers import Introducer
+from operators.videos.refit_window import VideoWindow
 
 
 class VideoGroup(Stored):

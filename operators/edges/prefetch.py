@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from operators.edges.ranking import Cache, fetch_ahead, priorities
 from operators.model.arrays import Floats, Ints
-from operators.ranking import Cache, fetch_ahead, priorities
-from operators.stored import Stored
-from operators.table import NONE
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE
 
 SHORTLIST_PER_HELD = 4
 SAVED_ROUNDS = 12  # unspent budget is kept for about this many rounds

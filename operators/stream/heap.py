@@ -6,8 +6,8 @@ import numpy as np
 
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled
-from operators.stored import Stored
-from operators.table import NONE, grown
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE, grown
 
 
 class Heap(NamedTuple):

@@ -5,8 +5,8 @@ import numpy as np
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.records import Tally
-from operators.stored import Stored
-from operators.updates import NEGATIVE, REFIT_FAILED, REFITTED, REQUEST, Updates
+from operators.stream.snapshots import Stored
+from operators.stream.updates import NEGATIVE, REFIT_FAILED, REFITTED, REQUEST, Updates
 
 TOTALS = ("requests", "negatives", "hits", "writes", "prefetches", "refits", "failed_refits")
 

@@ -2,7 +2,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.table import NONE, Table, keys_of
+from operators.stream.table import NONE, Table, keys_of
 
 
 class Counts(NamedTuple):

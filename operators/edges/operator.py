@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from operators.edge_cache import EdgeCache, Published
-from operators.event_time import EventTimeLogic
+from operators.edges.cache import EdgeCache, Published
 from operators.records import Tally
 from operators.settings import CacheSettings, ModelSettings
-from operators.stored import Snapshot
+from operators.stream.event_time import EventTimeLogic
+from operators.stream.snapshots import Snapshot
+from operators.stream.updates import Updates
 from operators.trained import TrainedModel
-from operators.updates import Updates
 
 
 class RankedCacheLogic(EventTimeLogic[Updates, Published | Tally]):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.excitation import FAN_OUT, Videos
-from operators.key_groups import KeyedRequests
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled
-from operators.stored import Stored
-from operators.table import NONE, Table
-from operators.updates import REFRESH, REQUEST
+from operators.stream.key_groups import KeyedRequests
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE, Table
+from operators.stream.updates import REFRESH, REQUEST
+from operators.videos.excitation import FAN_OUT, Videos
 
 
 class _NoColumns(NamedTuple):

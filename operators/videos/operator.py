@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from operators.event_time import EventTimeLogic
-from operators.key_groups import KeyedRequests, Parcel
 from operators.records import Refit
 from operators.settings import ModelSettings
-from operators.stored import Snapshot
+from operators.stream.event_time import EventTimeLogic
+from operators.stream.key_groups import KeyedRequests, Parcel
+from operators.stream.snapshots import Snapshot
+from operators.stream.updates import Updates
 from operators.trained import TrainedModel
-from operators.updates import Updates
-from operators.video_group import VideoGroup
+from operators.videos.group import VideoGroup
 
 
 class IntensityLogic(EventTimeLogic[KeyedRequests, Parcel[Updates] | Refit]):

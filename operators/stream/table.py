@@ -7,7 +7,7 @@ import xxhash
 
 from operators.model.arrays import Flags, Ints, Texts
 from operators.model.compiled import compiled
-from operators.stored import Snapshot, Stored
+from operators.stream.snapshots import Snapshot, Stored
 
 Layout = TypeVar("Layout", bound=NamedTuple)
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.excitation import Pairs
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.kernels import BETA, COUNT, PARAMETERS
 from operators.model.likelihood import Events, Window
 from operators.model.video_fit import fit_videos, rebuild, typical
-from operators.schedule import DAY, HOUR
 from operators.settings import ModelSettings
-from operators.stored import Snapshot, Stored
-from operators.table import NONE, Table, pair_keys
-from operators.updates import REQUEST, SILENCE, Updates
+from operators.stream.schedule import DAY, HOUR
+from operators.stream.snapshots import Snapshot, Stored
+from operators.stream.table import NONE, Table, pair_keys
+from operators.stream.updates import REQUEST, SILENCE, Updates
+from operators.videos.excitation import Pairs
 
 _EVENT = np.dtype([("pair_key", np.int64), ("time", np.float64), ("count", np.float64)])
 

@@ -2,7 +2,7 @@
 
 import math
 
-from operators.stored import Stored
+from operators.stream.snapshots import Stored
 
 HOUR = 3600.0
 DAY = 24 * HOUR

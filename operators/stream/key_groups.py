@@ -6,10 +6,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from operators.columns import Columns
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.records import Arrival, Requests
-from operators.table import keys_of
+from operators.stream.columns import Columns
+from operators.stream.table import keys_of
 
 
 @dataclass(frozen=True)

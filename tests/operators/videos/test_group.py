@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from operators.model import kernels
-from operators.updates import REFITTED, REFRESH, REQUEST, SILENCE
+from operators.stream.updates import REFITTED, REFRESH, REQUEST, SILENCE
 from tests.support import reference
 from tests.support.streams import HOUR, START, at_hours, feed, stream, video_group, window
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from operators.key_groups import Timed
 from operators.model.arrays import Floats, Ints
+from operators.stream.key_groups import Timed
 
 # Why the state was sent.
 REQUEST = 0

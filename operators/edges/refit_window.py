@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.known import Known
+from operators.edges.video_table import Known
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.edge_fit import BLOCK, Sample
 from operators.model.intensity import REGIMES, Model, blend
 from operators.model.kernels import BETA, PHI, decayed, kernel
-from operators.schedule import HOUR
-from operators.stored import Stored
-from operators.table import grown
-from operators.updates import REQUEST, Updates
+from operators.stream.schedule import HOUR
+from operators.stream.snapshots import Stored
+from operators.stream.table import grown
+from operators.stream.updates import REQUEST, Updates
 
 LEAST_BLOCKS = 2
 

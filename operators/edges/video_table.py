@@ -6,7 +6,7 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.kernels import PHI
-from operators.table import NONE
+from operators.stream.table import NONE
 
 
 class Known(NamedTuple):

@@ -1,0 +1,1 @@
+"""The stage keyed by edge: video states in, admit and evict decisions out."""

@@ -1,0 +1,1 @@
+"""The stage keyed by video: requests in, each video's state at each edge out."""
