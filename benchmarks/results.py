@@ -13,7 +13,7 @@ from benchmarks.results_figure import figure_svg
 from benchmarks.results_runs import ROOT, Runs
 from benchmarks.results_tables import Tables
 from pipeline.errors import HrsError
-from pipeline.evaluation.catalogue import POLICIES, choose
+from pipeline.evaluation.registry import POLICIES, choose
 
 BLOCK = re.compile(r"(<!-- begin (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 SCRATCH = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hrs-cache" / "results"

@@ -11,9 +11,9 @@ import msgspec
 import xxhash
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.catalogue import POLICIES
 from pipeline.evaluation.comparison import compare_policies
 from pipeline.evaluation.metrics import Figures, Score, Span
+from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.runs import hrs_moves
 from pipeline.evaluation.scorer import play
 from pipeline.evaluation.settings import CompareSettings

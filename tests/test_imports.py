@@ -30,6 +30,7 @@ def imports_of(folder):
         ("operators/videos", ("operators.edges",)),
         ("operators/edges", ("operators.videos",)),
         ("pipeline", ("tests", "benchmarks")),
+        ("pipeline/job", ("pipeline.cli",)),
     ],
 )
 def test_imports_run_one_way(folder, forbidden):

@@ -8,10 +8,11 @@ import msgspec
 
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import progress_bar, read_trace, trace_argument
+from pipeline.cli.trace_input import read_trace, trace_argument
 from pipeline.errors import HrsError
 from pipeline.evaluation.settings import CompareSettings
 from pipeline.files import check_writable, write_text
+from pipeline.progress import progress_bar
 from pipeline.traces.settings import TraceSettings
 
 _CAPACITIES = msgspec.Meta(description="Capacities of an edge, in videos (200) or bytes (500GB).")
@@ -61,8 +62,8 @@ def compare(
     The others: hrs-paper, lfu, lirs, lecar, cacheus, lrb, 3l-cache, oplfu,
     popcaching, deepcache, optimal.
     """  # fmt: skip
-    from pipeline.evaluation.catalogue import choose
     from pipeline.evaluation.comparison import compare_policies
+    from pipeline.evaluation.registry import choose
     from pipeline.evaluation.summary import notes_of
     from pipeline.evaluation.terminal import comparison_text
     from pipeline.evaluation.workload import Workload

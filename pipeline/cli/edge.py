@@ -25,8 +25,8 @@ def edge(
 
     Run it once with --print-config, and include the result in nginx's http block.
     """
-    from pipeline.edge.agent import Agent
-    from pipeline.edge.site import Site
+    from pipeline.edge.files.agent import Agent
+    from pipeline.edge.files.site import Site
 
     set_up_logs(logs)
     site = Site(settings)

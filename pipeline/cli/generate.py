@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import progress_bar
+from pipeline.progress import progress_bar
 from pipeline.traces.settings import GenerateSettings
 
 

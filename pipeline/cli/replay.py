@@ -45,7 +45,7 @@ def replay(
     if from_end and not follow:
         raise HrsError("--from-end needs --follow")
     if follow:
-        from pipeline.traces.tail import follow_log
+        from pipeline.traces.following.tail import follow_log
 
         batches = follow_log(paths[0], trace, from_end)
     else:

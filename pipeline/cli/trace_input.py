@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from pipeline.progress import progress_bar, report_skipped
 from pipeline.traces.settings import TraceSettings
 
 if TYPE_CHECKING:
-    from rich.progress import Progress
-
     from operators.records import Requests
     from pipeline.traces.reader import Trace
 
@@ -44,19 +43,3 @@ def load_with_progress(trace: "Trace") -> None:
     with progress_bar() as bar:
         task = bar.add_task("Reading and sorting", total=1)
         trace.load(lambda share: bar.update(task, completed=share))
-
-
-def report_skipped(trace: "Trace") -> None:
-    for line in trace.report.warnings():
-        click.echo(line, err=True)
-
-
-def progress_bar() -> "Progress":
-    """Return a bar on standard error that shows only on a terminal and leaves nothing behind."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    console = Console(stderr=True)
-    return Progress(
-        console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal
-    )

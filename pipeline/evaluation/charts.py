@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pipeline.evaluation.catalogue import POLICIES
 from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.metrics import DAY
+from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.summary import HIT_RATE, RUN_TIME, Metric, by_policy, label_of
 
 HRS_COLOUR = "#c81e1e"

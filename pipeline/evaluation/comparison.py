@@ -7,9 +7,9 @@ from dataclasses import replace
 from msgspec import Struct, structs
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.catalogue import POLICIES, choose
 from pipeline.evaluation.metrics import DAY, HOUR, Figures, Score, Span
 from pipeline.evaluation.outcome import Outcome, Terms
+from pipeline.evaluation.registry import POLICIES, choose
 from pipeline.evaluation.runs import Run, run_policy
 from pipeline.evaluation.settings import CompareSettings
 from pipeline.evaluation.workload import Workload

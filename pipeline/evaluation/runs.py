@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.catalogue import POLICIES
 from pipeline.evaluation.outcome import Baseline, CannotRunError, Outcome, Terms
+from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.scorer import Moves, moves_of, play
 from pipeline.evaluation.workload import Edge, Workload
 from pipeline.offline import decide

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from pipeline.evaluation.catalogue import POLICIES
 from pipeline.evaluation.comparison import Comparison, Row
+from pipeline.evaluation.registry import POLICIES
 from pipeline.traces.report import printable
 
 NAMES_SHOWN = 8

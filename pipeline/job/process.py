@@ -10,13 +10,13 @@ from pathlib import Path
 from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
-from pipeline.cli.trace_input import progress_bar, report_skipped
 from pipeline.errors import HrsError
 from pipeline.job.plan import Plan
 from pipeline.job.state import State
 from pipeline.job.status import Status
 from pipeline.job.summary import show_progress
 from pipeline.job.wiring import Wiring
+from pipeline.progress import progress_bar, report_skipped
 
 # More than a chunk of Kafka messages, which would otherwise set the collector off many times.
 GC_ALLOCATIONS = 20_000

@@ -9,14 +9,14 @@ from msgspec.structs import replace
 from operators.records import Requests
 from pipeline.errors import HrsError
 from pipeline.traces.batches import to_requests
-from pipeline.traces.catalogue import read_catalogue
 from pipeline.traces.files import list_files, name_of, open_file
 from pipeline.traces.formats.detect import read_cells
 from pipeline.traces.report import EXAMPLES, Report, quoted
 from pipeline.traces.rows import RowMaker
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.sorting import SortedRows, gather
-from pipeline.traces.times import LateDateOrderError
+from pipeline.traces.values.times import LateDateOrderError
+from pipeline.traces.video_sizes import read_catalogue
 from pipeline.traces.viewings import Viewings
 
 BATCH_ROWS = 65_536

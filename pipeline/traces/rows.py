@@ -11,10 +11,10 @@ from pipeline.errors import HrsError
 from pipeline.traces.access_log import AccessLog
 from pipeline.traces.cells import DAMAGE, Cells, to_numpy
 from pipeline.traces.columns import Roles
-from pipeline.traces.numbers import UNKNOWN_SIZE, UNREADABLE, read_sizes
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.times import Times
+from pipeline.traces.values.numbers import UNKNOWN_SIZE, UNREADABLE, read_sizes
+from pipeline.traces.values.times import Times
 
 # `viewer` is a digest that stands for a client, and `download` one for a file that was fetched
 # whole. Each is 0 where there is none.

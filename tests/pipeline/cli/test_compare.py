@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from pipeline.cli.main import hrs
-from pipeline.evaluation.catalogue import POLICIES
+from pipeline.evaluation.registry import POLICIES
 from tests.support import jobs
 
 MARKUP, ESCAPES = '<script>alert("x")</script>[red]&', "\x1b[2J\u202e"

@@ -5,8 +5,8 @@ import pytest
 
 from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.catalogue import POLICIES
 from pipeline.evaluation.outcome import Terms
+from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.runs import run_policy
 from pipeline.evaluation.workload import Workload
 

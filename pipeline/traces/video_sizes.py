@@ -6,10 +6,10 @@ from pipeline.errors import HrsError
 from pipeline.traces.columns import CatalogueRoles
 from pipeline.traces.files import name_of, open_file
 from pipeline.traces.formats.detect import read_cells
-from pipeline.traces.numbers import read_sizes
 from pipeline.traces.report import FileReport, Report
 from pipeline.traces.rows import with_sound_ids
 from pipeline.traces.settings import TraceSettings
+from pipeline.traces.values.numbers import read_sizes
 
 
 def read_catalogue(settings: TraceSettings, report: Report) -> dict[str, int]:

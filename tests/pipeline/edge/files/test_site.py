@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pipeline.cli.main import hrs
-from pipeline.edge.layout import Layout
+from pipeline.edge.files.layout import Layout
 
 LAYOUT = Layout(["/files/{video}.mp4", "/hls/{video}/index.m3u8", "/{video}"])
 

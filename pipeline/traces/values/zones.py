@@ -6,7 +6,7 @@ import numpy as np
 
 from operators.model.arrays import Floats
 from pipeline.traces.cells import Cells
-from pipeline.traces.dates import EPOCH
+from pipeline.traces.values.dates import EPOCH
 
 QUARTER_HOUR = 900  # clocks change on one
 DAY = 86_400

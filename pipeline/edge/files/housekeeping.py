@@ -9,7 +9,7 @@ import threading
 import time
 from pathlib import Path
 
-from pipeline.edge.store import Store, walk
+from pipeline.edge.files.store import Store, walk
 
 # nginx finds the present slot by cutting the last digit off the time in seconds.
 SLOT_SECONDS = 10

@@ -11,13 +11,13 @@ import pyarrow as pa
 from operators.records import Requests
 from pipeline.errors import HrsError
 from pipeline.traces.batches import to_requests
-from pipeline.traces.catalogue import read_catalogue
 from pipeline.traces.files import HEAD_BYTES, STANDARD_INPUT, compression_of, name_of
+from pipeline.traces.following.growing import GrowingLog, Piece
 from pipeline.traces.formats.detect import TextReader, binary_format
-from pipeline.traces.growing import GrowingLog, Piece
 from pipeline.traces.report import FileReport, Report
 from pipeline.traces.rows import RowMaker
 from pipeline.traces.settings import TraceSettings
+from pipeline.traces.video_sizes import read_catalogue
 from pipeline.traces.viewings import Viewings
 
 POLL_SECONDS = 0.02

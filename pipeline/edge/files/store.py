@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.edge.folders import Folders
+from pipeline.edge.files.folders import Folders
 
 log = logging.getLogger(__name__)
 

@@ -10,11 +10,11 @@ import time
 
 import pytest
 
-from pipeline.edge.download import Download
-from pipeline.edge.folders import Folders
-from pipeline.edge.layout import Layout
-from pipeline.edge.origin import Origin
-from pipeline.edge.store import Store
+from pipeline.edge.files.download import Download
+from pipeline.edge.files.folders import Folders
+from pipeline.edge.files.layout import Layout
+from pipeline.edge.files.origin import Origin
+from pipeline.edge.files.store import Store
 from tests.support.edge import VIDEO_PATHS, Edge, eventually
 from tests.support.nginx import NGINX, open_folder, request
 from tests.support.origin import File, OriginServer

@@ -3,9 +3,9 @@ import time
 
 import pytest
 
-from pipeline.edge.folders import Folders
-from pipeline.edge.housekeeping import Housekeeper
-from pipeline.edge.store import Store
+from pipeline.edge.files.folders import Folders
+from pipeline.edge.files.housekeeping import Housekeeper
+from pipeline.edge.files.store import Store
 
 
 @pytest.fixture

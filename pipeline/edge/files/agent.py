@@ -6,13 +6,13 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
-from pipeline.edge.download import Download
+from pipeline.edge.files.download import Download
+from pipeline.edge.files.housekeeping import Housekeeper
+from pipeline.edge.files.prefetch import Prefetcher
+from pipeline.edge.files.site import Site
+from pipeline.edge.files.store import Store
 from pipeline.edge.following import Follower
-from pipeline.edge.housekeeping import Housekeeper
 from pipeline.edge.mirror import CacheMirror, Update
-from pipeline.edge.prefetch import Prefetcher
-from pipeline.edge.site import Site
-from pipeline.edge.store import Store
 from pipeline.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)

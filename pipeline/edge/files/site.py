@@ -6,9 +6,9 @@ from pathlib import Path
 import jinja2
 
 from operators.settings import parse_capacity
-from pipeline.edge.folders import Folders
-from pipeline.edge.layout import Layout
-from pipeline.edge.origin import JUDGED_HEADERS, UNSTORABLE, Origin
+from pipeline.edge.files.folders import Folders
+from pipeline.edge.files.layout import Layout
+from pipeline.edge.files.origin import JUDGED_HEADERS, UNSTORABLE, Origin
 from pipeline.edge.settings import EdgeSettings
 from pipeline.errors import HrsError
 

@@ -7,8 +7,8 @@ from itertools import islice
 import pytest
 
 from pipeline.errors import HrsError
+from pipeline.traces.following.tail import follow_log
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.tail import follow_log
 
 
 def lines(*videos, file="a.mp4"):
@@ -29,7 +29,7 @@ def log(tmp_path):
 @pytest.fixture
 def follow(monkeypatch):
     """Start following, and return a function that gives a column of what has come since."""
-    monkeypatch.setattr("pipeline.traces.tail.POLL_SECONDS", 0)
+    monkeypatch.setattr("pipeline.traces.following.tail.POLL_SECONDS", 0)
     with ExitStack() as stack:
 
         def follow(path, from_end=False, **settings):
@@ -81,7 +81,7 @@ def test_renaming_loses_nothing_that_a_slow_worker_still_writes(log, follow):
 
 
 def test_a_renamed_file_is_let_go_with_its_last_line(log, follow, monkeypatch):
-    monkeypatch.setattr("pipeline.traces.growing.LINGER_SECONDS", 0)
+    monkeypatch.setattr("pipeline.traces.following.growing.LINGER_SECONDS", 0)
     log.write_text(lines("a").rstrip())
     news = follow(log)
     assert news() == []

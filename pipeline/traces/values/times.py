@@ -11,11 +11,11 @@ from operators.model.arrays import Flags, Floats
 from pipeline.errors import HrsError
 from pipeline.traces.cells import Cells, to_numpy, try_cast
 from pipeline.traces.columns import plain
-from pipeline.traces.dates import EPOCH, Date, find_zone
-from pipeline.traces.numbers import readings
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.zones import DAY, WallClock
+from pipeline.traces.values.dates import EPOCH, Date, find_zone
+from pipeline.traces.values.numbers import readings
+from pipeline.traces.values.zones import DAY, WallClock
 
 LATEST = 7_258_118_400  # the year 2200
 PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}

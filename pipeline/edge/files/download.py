@@ -9,10 +9,10 @@ from collections import deque
 from http.client import HTTPConnection
 from pathlib import Path
 
-from pipeline.edge.layout import Layout
-from pipeline.edge.origin import MissingError, Origin, RefusedError, get
-from pipeline.edge.playlists import is_live, links, read_playlist
-from pipeline.edge.store import Store
+from pipeline.edge.files.layout import Layout
+from pipeline.edge.files.origin import MissingError, Origin, RefusedError, get
+from pipeline.edge.files.playlists import is_live, links, read_playlist
+from pipeline.edge.files.store import Store
 
 CHUNK_BYTES = 1 << 20
 MAX_FILES = 100_000

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote, urldefrag, urljoin
 
-from pipeline.edge.layout import UNESCAPED
+from pipeline.edge.files.layout import UNESCAPED
 
 MAX_BYTES = 16 << 20
 URI_ATTRIBUTE = re.compile(r'[:,]\s*URI="([^"]*)"')

@@ -1,0 +1,1 @@
+"""The `files` store: the agent keeps a folder per video, and nginx serves from it."""

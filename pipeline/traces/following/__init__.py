@@ -1,0 +1,1 @@
+"""Reading a log while it is being written."""

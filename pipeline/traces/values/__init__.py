@@ -1,0 +1,1 @@
+"""Reading one cell: times, dates, zones and numbers."""
