@@ -3,6 +3,7 @@
 FROM python:3.12-slim-bookworm AS build
 WORKDIR /source
 COPY pyproject.toml README.md ./
+COPY hrs_cache hrs_cache
 COPY operators operators
 COPY pipeline pipeline
 RUN python -m venv /opt/hrs && /opt/hrs/bin/pip install --no-cache-dir .

@@ -1,5 +1,5 @@
-"""The error that users are shown without a traceback."""
+"""The error that commands show without a traceback."""
 
+from hrs_cache.errors import HrsError
 
-class HrsError(Exception):
-    """Something that the user can mend. The message names the cause and the place."""
+__all__ = ["HrsError"]

@@ -31,6 +31,7 @@ def imports_of(folder):
         ("operators/edges", ("operators.videos",)),
         ("pipeline", ("tests", "benchmarks")),
         ("pipeline/job", ("pipeline.cli",)),
+        ("hrs_cache", ("pipeline", "operators")),
     ],
 )
 def test_imports_run_one_way(folder, forbidden):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 import click
 import msgspec
 
+from hrs_cache.decisions import Contents
 from pipeline.cli.options import with_settings
-from pipeline.edge.decisions import Contents
 from pipeline.edge.settings import FollowSettings
 from pipeline.errors import HrsError
 from pipeline.job.logs import set_up_logs

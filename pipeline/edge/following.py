@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from pipeline.edge.decisions import parse_all
+from hrs_cache.decisions import parse_all
 from pipeline.edge.mirror import CacheMirror, Update
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.tail import tail

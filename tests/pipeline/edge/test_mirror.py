@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.edge import mirror as mirror_module
-from pipeline.edge.decisions import parse_all
+from hrs_cache import mirror as mirror_module
+from hrs_cache.decisions import parse_all
 from pipeline.edge.mirror import CacheMirror
 from pipeline.errors import HrsError
 from tests.support.decisions import change, contents

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta, Struct
 
-from pipeline.errors import HrsError
+from hrs_cache.errors import HrsError
 
 log = logging.getLogger(__name__)
 
