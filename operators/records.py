@@ -1,7 +1,7 @@
 """What enters and leaves the operators. Times are Unix seconds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -20,8 +20,11 @@ class Requests(Columns):
     time: Floats
     video: Texts
     edge: Texts
-    size: Ints  # bytes; 0 where unknown
+    size: Ints  # bytes of the video, or under --parts of the part; 0 where unknown
     negative: Flags
+    part: Ints  # a key for the stored piece, within its video; 0 where the row names none
+    client: Ints  # a key for the viewer, 0 where unknown; only equality between them matters
+    whole_file: Flags  # a complete file that is no segment, so a repeat is a new viewing
 
     @classmethod
     def of(
@@ -31,6 +34,9 @@ class Requests(Columns):
         edge: str | Sequence[str] | Texts = DEFAULT_EDGE,
         size: ArrayLike = 0,
         negative: ArrayLike = False,
+        part: ArrayLike = 0,
+        client: ArrayLike = 0,
+        whole_file: ArrayLike = False,
     ) -> Self:
         """Build a batch from plain sequences. A single value stands for the whole column."""
         times = np.asarray(time, np.float64)
@@ -44,6 +50,9 @@ class Requests(Columns):
             column(edge, object),
             column(size, np.int64),
             column(negative, np.bool_),
+            column(part, np.int64),
+            column(client, np.int64),
+            column(whole_file, np.bool_),
         )
 
 
@@ -55,26 +64,6 @@ class Rejected:
     partition: int
     offset: int
     record: bytes
-
-
-@dataclass(frozen=True)
-class Arrival:
-    """What one reader of the input has read since its last arrival, which may be nothing.
-
-    `due` is when each request takes effect: its own time, or later if it came late. `watermark`
-    promises that nothing from this reader will be due before it. The operators act on the lowest
-    watermark of the `readers`, and take a request that breaks the promise as due at that moment.
-    A `finished` reader holds no one back, and its watermark is the latest time that it saw; once
-    all have finished, decisions are made up to the end of that second and no further.
-    """
-
-    reader: int  # 0 to readers - 1
-    readers: int
-    requests: Requests
-    due: Floats
-    watermark: float
-    finished: bool = False
-    rejected: list[Rejected] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -90,6 +79,25 @@ class Tally:
     prefetches: int
     refits: int
     failed_refits: int
+    # These are counted under --parts, where a request is for one part.
+    viewings: int = 0
+    bytes_requested: int = 0
+    bytes_hit: int = 0
+    bytes_written: int = 0
+    used: int = 0  # of the capacity now, in its unit: bytes or videos
+    capacity: int = 0
+    in_bytes: bool = False
+
+
+@dataclass(frozen=True)
+class Folded:
+    """How many rows a key group has dropped, since its first, as continuing a viewing.
+
+    Under --parts none is dropped, as the edges count them all.
+    """
+
+    group: int
+    rows: int
 
 
 @dataclass(frozen=True)

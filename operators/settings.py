@@ -16,7 +16,13 @@ STATE_SHAPING = (
     "delta1",
     "other_edges",
     "window_requests",
+    "parts",
 )
+
+# A trace's reader has these two settings as well, under the same flags.
+ABOUT_PARTS = "Each row is a request for one stored piece of a video, such as a segment."
+ABOUT_VIEWING_GAP = "Seconds of silence that end a client's viewing; 0 folds nothing."
+VIEWING_GAP = 300.0
 
 _PREFIXES = "kmgtp"
 _BYTES = re.compile(rf"(\d+(?:\.\d+)?) *(?:([{_PREFIXES}])(i?))?b", re.IGNORECASE)
@@ -45,6 +51,7 @@ class ModelSettings(Struct, frozen=True, kw_only=True):
     forget_after: Annotated[Positive, _about("Hours after which a silent video is dropped.")] = (
         1440.0
     )
+    viewing_gap: Annotated[float, Meta(ge=0), _about(ABOUT_VIEWING_GAP)] = VIEWING_GAP
     delta1: Annotated[Positive, _about("δ1: the decay of restraint, an hour.")] = 1.5
     max_iterations: Annotated[int, Meta(gt=0), _about("L-BFGS steps a fit, at most.")] = 60
     key_groups: Annotated[
@@ -114,13 +121,15 @@ def parse_capacity(text: str) -> Capacity:
 
 
 class CacheSettings(Struct, frozen=True, kw_only=True):
-    """What an edge can hold, and what it is held for. All of it may change at a restart."""
+    """What an edge can hold, and what it is held for. All but `parts` may change at a restart."""
 
     capacity: Annotated[str, _about("What an edge holds: videos (200) or bytes (500GB).")]
+    parts: Annotated[bool, _about(ABOUT_PARTS)] = False
     edge_capacity: Annotated[dict[str, str], _about("One edge's own capacity; repeatable.")] = {}
     objective: Annotated[
-        Literal["hits", "bytes"], _about("Rank by expected hits, or by expected bytes saved.")
-    ] = "hits"
+        Literal["hits", "bytes"] | None,
+        _about("Rank by expected hits, or by bytes saved; hits unless --parts is given."),
+    ] = None
     default_size: Annotated[str, _about("The size of a video whose size is unknown.")] = "100MB"
     prefetch_budget: Annotated[
         NonNegative, _about("pooled: origin fetches ahead of demand, a request.")
@@ -141,6 +150,12 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
                 parse_capacity(text)
             except ValueError as error:
                 raise ValueError(f"{place}: {error}") from None
+            if self.parts and place != "--default-size" and not parse_capacity(text).in_bytes:
+                raise ValueError(f"--parts needs {place} in bytes, such as 500GB, not {text!r}")
+
+    @property
+    def saves_bytes(self) -> bool:
+        return self.objective == "bytes" if self.objective else self.parts
 
     def capacity_of(self, edge: str) -> Capacity:
         return parse_capacity(self.edge_capacity.get(edge, self.capacity))

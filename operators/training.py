@@ -10,7 +10,7 @@ from operators.edges.cache import EdgeCache
 from operators.edges.operator import each_edge
 from operators.records import Refit, Requests
 from operators.settings import CacheSettings, ModelSettings
-from operators.stream.key_groups import keyed
+from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import HOUR
 from operators.trained import TrainedModel
 from operators.videos.group import VideoGroup
@@ -31,7 +31,7 @@ def train(
     start, end = math.inf, -math.inf
     for batch in filter(len, batches):
         start, end = min(start, float(batch.time[0])), float(batch.time[-1])
-        updates, _ = videos.advance(in_order(keyed(batch, batch.time)), end)
+        updates, _ = videos.advance(in_order(KeyedRequests.of(batch, batch.time)), end)
         for edge, own in each_edge(updates) if settings.pooled else ():
             if edge not in edges:
                 edges[edge] = EdgeCache(edge, settings, CacheSettings(capacity="1"), None, timer)

@@ -19,12 +19,15 @@ from bytewax.outputs import Sink
 
 from operators.edges.decisions import Changes, Contents, Intensities, NegativeEvents
 from operators.edges.operator import RankedCacheLogic
-from operators.records import Arrival, Refit, Rejected, Tally
+from operators.records import Refit, Rejected, Tally
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import Parcel, by_edge, by_video
+from operators.stream.requests import Arrival
 from operators.trained import TrainedModel
 from operators.videos.operator import IntensityLogic
 from pipeline.messages import Messages, encode
+
+Builder = Callable[[Any], op.StatefulBatchLogic[Any, Any, Any]]
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,12 @@ def build_flow(
     model: ModelSettings,
     cache: CacheSettings,
     trained: TrainedModel | None = None,
+    stored: Callable[[str, Builder], Builder] = lambda step, builder: builder,
 ) -> Dataflow:
-    """Wire the operators. Stored state is filed under the step ids, so they must not change."""
+    """Wire the operators. Stored state is filed under the step ids, so they must not change.
+
+    `stored` may wrap each stateful step's builder, to keep its snapshots outside Bytewax.
+    """
     flow, groups, timer = Dataflow("hrs"), model.key_groups, time.perf_counter
     arrivals = op.input("requests", flow, source)
 
@@ -52,13 +59,17 @@ def build_flow(
     videos = op.stateful_batch(
         "intensity",
         requests,
-        partial(IntensityLogic, model, trained, timer, cache.prefetch_budget > 0),
+        stored(
+            "intensity", partial(IntensityLogic, model, trained, timer, cache.prefetch_budget > 0)
+        ),
     )
     updates = op.flat_map(
         "by_edge", _only("updates", videos, Parcel), lambda i: by_edge(i[1], groups)
     )
     edges = op.stateful_batch(
-        "ranked_cache", updates, partial(RankedCacheLogic, model, cache, trained, timer)
+        "ranked_cache",
+        updates,
+        stored("ranked_cache", partial(RankedCacheLogic, model, cache, trained, timer)),
     )
 
     if sinks.decisions:

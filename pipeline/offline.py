@@ -5,13 +5,13 @@ import signal
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import orjson
 from bytewax.outputs import DynamicSink, StatelessSinkPartition
 from bytewax.testing import TestingSource, run_main
 
-from operators.records import Arrival, Requests
+from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.requests import Arrival, KeyedRequests
 from pipeline.flow import Sinks, build_flow
 from pipeline.messages import Messages
 
@@ -61,8 +61,8 @@ def arrivals(requests: Iterable[Requests]) -> Iterator[Arrival]:
     for batch in requests:
         if len(batch):
             watermark = max(watermark, float(batch.time[-1]))
-            yield Arrival(0, 1, batch, batch.time, watermark)
-    yield Arrival(0, 1, Requests.of(), np.empty(0), watermark, finished=True)
+            yield Arrival(0, 1, KeyedRequests.of(batch), watermark)
+    yield Arrival(0, 1, KeyedRequests.of(Requests.of()), watermark, finished=True)
 
 
 class Calling(DynamicSink[tuple[str, Any]], StatelessSinkPartition[tuple[str, Any]]):

@@ -43,7 +43,7 @@ class EdgeCache(Stored):
         self._prefetches = model.pooled and cache.prefetch_budget > 0
         tick = min(model.tick_hours, cache.prefetch_hours if self._prefetches else math.inf)
         self.edge = EdgeModel(name, model, tick, trained, timer)
-        self._rules = (*cache.capacity_of(name), cache.objective == "bytes", cache.default_bytes)
+        self._rules = (*cache.capacity_of(name), cache.saves_bytes, cache.default_bytes)
         self.ranked_by = self._rules
         self.held = HeapStore()
         self.used, self.review_credit = np.zeros(1, np.int64), np.zeros(1, np.int64)

@@ -8,4 +8,5 @@ from numpy.typing import NDArray
 Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
 Texts = NDArray[np.object_]

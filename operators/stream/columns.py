@@ -7,7 +7,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from operators.model.arrays import Flags
+from operators.model.arrays import Flags, Floats
+from operators.stream.names import Names
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,36 @@ class Columns:
         if len(filled) == 1:
             return filled[0]
         columns = zip(*(vars(batch).values() for batch in filled), strict=True)
-        return cls(*map(np.concatenate, columns))
+        return cls(*[_joined(parts) for parts in columns])
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return the columns as plain arrays."""
+        return {
+            name: {"text": column.packed().buffers[0], "lengths": column.lengths}
+            if isinstance(column, Names)
+            else column
+            for name, column in vars(self).items()
+        }
+
+    @classmethod
+    def restored(cls, snapshot: dict[str, Any]) -> Self:
+        return cls(
+            **{
+                name: Names.end_to_end(c["text"], c["lengths"]) if isinstance(c, dict) else c
+                for name, c in snapshot.items()
+            }
+        )
+
+
+@dataclass(frozen=True)
+class Timed(Columns):
+    """Rows that each take effect when they are `due`."""
+
+    due: Floats
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    return Names.concat(parts) if isinstance(parts[0], Names) else np.concatenate(parts)
 
 
 Batch = TypeVar("Batch", bound=Columns)

@@ -35,7 +35,9 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
             if resume["format"] != FORMAT:
                 raise ValueError(f"stored state has format {resume['format']}, not {FORMAT}")
             self.through = resume["through"]
-            self._waiting = {sender: [layout(**rows)] for sender, rows in resume["waiting"].items()}
+            self._waiting = {
+                sender: [layout.restored(rows)] for sender, rows in resume["waiting"].items()
+            }
             self.restore_state(resume["state"])
 
     @abstractmethod
@@ -70,7 +72,7 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
         return list(self.advance(due, finished=not running)), self.RETAIN
 
     def snapshot(self) -> Snapshot:
-        waiting = {s: dict(vars(rows[0].concat(rows))) for s, rows in self._waiting.items()}
+        waiting = {s: rows[0].concat(rows).snapshot() for s, rows in self._waiting.items()}
         state = self.snapshot_state()
         return {"format": FORMAT, "through": self.through, "waiting": waiting, "state": state}
 

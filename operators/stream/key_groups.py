@@ -6,29 +6,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from operators.model.arrays import Flags, Floats, Ints, Texts
-from operators.records import Arrival, Requests
-from operators.stream.columns import Columns
-from operators.stream.table import keys_of
-
-
-@dataclass(frozen=True)
-class Timed(Columns):
-    """Rows about a video at an edge. Each takes effect when it is `due`."""
-
-    due: Floats
-    time: Floats  # its own stamp, which is earlier only if it came late
-    video_key: Ints
-    edge_key: Ints
-    video: Texts
-    edge: Texts
-    size: Ints
-
-
-@dataclass(frozen=True)
-class KeyedRequests(Timed):
-    negative: Flags
-
+from operators.model.arrays import Ints
+from operators.stream.columns import Timed
+from operators.stream.requests import Arrival, KeyedRequests
+from operators.stream.updates import Updates
 
 Rows = TypeVar("Rows", bound=Timed)
 
@@ -56,18 +37,13 @@ def scatter(parcel: Parcel[Rows], keys: Ints, groups: int) -> list[tuple[str, Pa
     ]
 
 
-def keyed(requests: Requests, due: Floats) -> KeyedRequests:
-    video_key, edge_key = keys_of(requests.video), keys_of(requests.edge)
-    return KeyedRequests(due=due, video_key=video_key, edge_key=edge_key, **vars(requests))
-
-
 def by_video(arrival: Arrival, groups: int) -> list[tuple[str, Parcel[KeyedRequests]]]:
-    rows, through = keyed(arrival.requests, arrival.due), arrival.watermark
+    rows, through = arrival.requests, arrival.watermark
     if math.isfinite(through):
         through = math.ceil(through) - (0.0 if arrival.finished else 1.0)
     parcel = Parcel(arrival.reader, arrival.readers, rows, through, arrival.finished)
     return scatter(parcel, rows.video_key, groups)
 
 
-def by_edge(parcel: Parcel[Rows], groups: int) -> list[tuple[str, Parcel[Rows]]]:
+def by_edge(parcel: Parcel[Updates], groups: int) -> list[tuple[str, Parcel[Updates]]]:
     return scatter(parcel, parcel.rows.edge_key, groups)

@@ -3,7 +3,6 @@
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
-import xxhash
 
 from operators.model.arrays import Flags, Ints, Texts
 from operators.model.compiled import compiled
@@ -13,15 +12,6 @@ Layout = TypeVar("Layout", bound=NamedTuple)
 
 NONE = -1  # where a row number would stand
 _MIX = np.uint64(0x9E3779B97F4A7C15)
-
-
-def keys_of(names: Texts) -> Ints:
-    """Hash ids, the same way in every process and release.
-
-    Two ids with one key would count as one. Among ten million, the odds of that are 3 in a million.
-    """
-    hashes = map(xxhash.xxh3_64_intdigest, map(str.encode, names.tolist()))
-    return np.fromiter(hashes, np.uint64, len(names)).view(np.int64)
 
 
 def pair_keys(video_keys: Ints, edge_keys: Ints) -> Ints:

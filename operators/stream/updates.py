@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from operators.model.arrays import Floats, Ints
-from operators.stream.key_groups import Timed
+from operators.model.arrays import Floats, Ints, Texts
+from operators.stream.columns import Timed
 
 # Why the state was sent.
 REQUEST = 0
@@ -16,5 +16,11 @@ REFIT_FAILED = 5
 
 @dataclass(frozen=True)
 class Updates(Timed):
+    time: Floats
+    video_key: Ints
+    edge_key: Ints
+    video: Texts
+    edge: Texts
+    size: Ints
     kind: Ints
     state: Floats  # as of `due`, in 32 bits, laid out as in `operators.model.kernels`

@@ -11,11 +11,12 @@ from operators.model.kernels import PARAMETERS
 from operators.presets import NEWS_HOURS, first_parameters, nearest_scale, scale_rates
 from operators.records import Refit
 from operators.settings import ModelSettings
+from operators.stream.hashing import keys_of
 from operators.stream.heap import HeapStore
-from operators.stream.key_groups import KeyedRequests
+from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import HOUR, History
 from operators.stream.snapshots import Stored
-from operators.stream.table import NONE, Table, keys_of, pair_keys
+from operators.stream.table import NONE, Table, pair_keys
 from operators.stream.updates import NEGATIVE, REFIT_FAILED, REFITTED, REFRESH, REQUEST, Updates
 from operators.trained import TrainedModel, TrainedPairs
 from operators.videos.excitation import (
@@ -111,7 +112,9 @@ class VideoGroup(Stored):
         kinds = np.where(requests.negative, np.int8(NEGATIVE), np.int8(REQUEST))
         if self._introduces:
             requests, kinds = self.introducer.extend(requests, kinds, self.videos)
-        rows = self._rows(requests.video_key, requests.edge_key, requests.video, requests.edge)
+        rows = self._rows(
+            requests.video_key, requests.edge_key, requests.video.texts(), requests.edge.texts()
+        )
         events = Incoming(requests.due, requests.time, requests.size, kinds, rows)
         room = len(rows) * (2 + FAN_OUT) + len(self.silences.members)
         out = Outgoing.empty(room, len(self._rates))

@@ -8,7 +8,8 @@ import numpy as np
 from operators.records import Refit
 from operators.settings import ModelSettings
 from operators.stream.event_time import EventTimeLogic
-from operators.stream.key_groups import KeyedRequests, Parcel
+from operators.stream.key_groups import Parcel
+from operators.stream.requests import KeyedRequests
 from operators.stream.snapshots import Snapshot
 from operators.stream.updates import Updates
 from operators.trained import TrainedModel

@@ -7,7 +7,8 @@ import numpy as np
 
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled
-from operators.stream.key_groups import KeyedRequests
+from operators.stream.names import Names
+from operators.stream.requests import KeyedRequests
 from operators.stream.snapshots import Stored
 from operators.stream.table import NONE, Table
 from operators.stream.updates import REFRESH, REQUEST
@@ -31,14 +32,14 @@ class Introducer(Stored):
     ) -> tuple[KeyedRequests, Ints]:
         """Return the events and their kinds, with each request's introductions after it."""
         seen = len(self.edges)
-        edge_rows = self.edges.rows(requests.edge_key, requests.edge)
-        video_rows = videos.rows(requests.video_key, requests.video)
+        edge_rows = self.edges.rows(requests.edge_key, requests.edge.texts())
+        video_rows = videos.rows(requests.video_key, requests.video.texts())
         source, edge = np.empty((2, len(requests) * (1 + FAN_OUT)), np.int64)
         count = _plan(videos.columns.introduced, video_rows, edge_rows, kinds, seen, source, edge)
         source, added = source[:count], edge[:count] != NONE
         edge = np.where(added, edge[:count], edge_rows[source])
         events = replace(
-            requests[source], edge_key=self.edges.keys[edge], edge=self.edges.names[edge]
+            requests[source], edge_key=self.edges.keys[edge], edge=Names.of(self.edges.names[edge])
         )
         return events, np.where(added, np.int8(REFRESH), kinds[source])
 

@@ -42,7 +42,7 @@ def tune(
     if output:
         check_writable(output, paths)
     folds = Folds(Workload.of(read_trace(paths, trace), cache.default_bytes), cache)
-    measure = "byte hit rate" if cache.objective == "bytes" else "hit rate"
+    measure = "byte hit rate" if cache.saves_bytes else "hit rate"
     _say(f"Trial  Validation {measure}")
     kept, count, interrupted = [], 0, False
     try:

@@ -62,7 +62,7 @@ def compare_policies(
 ) -> Comparison:
     """Run the chosen policies. The caches differ only in their capacity."""
     span = Span.of(workload.times, settings.warmup_seconds())
-    terms = Terms(span.start, settings.baseline_interval * HOUR, caches[0].objective == "hits")
+    terms = Terms(span.start, settings.baseline_interval * HOUR, not caches[0].saves_bytes)
     keys = choose(settings.policies)
     notes = [Note(key, POLICIES[key].how_to_install) for key in keys if not POLICIES[key].installed]
     keys = [key for key in keys if POLICIES[key].installed]
@@ -84,7 +84,7 @@ def compare_policies(
         capacities=[cache.capacity for cache in caches],
         edge_capacity=dict(caches[0].edge_capacity),
         model=model.model,
-        objective=caches[0].objective,
+        objective="bytes" if caches[0].saves_bytes else "hits",
         delay=caches[0].delay,
         warmup_days=(span.start - span.origin) / DAY,
         scored_from=span.start,

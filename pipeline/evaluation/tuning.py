@@ -87,7 +87,7 @@ class Folds:
         hits, totals = np.zeros((2, len(bounds) - 1))
         for edge in workload.edges:
             hit = play(edge, moves[edge.name], cache.capacity_of(edge.name), cache.delay).hit
-            weight = edge.size.astype(float) if cache.objective == "bytes" else np.ones(len(edge))
+            weight = edge.size.astype(float) if cache.saves_bytes else np.ones(len(edge))
             for part, (first, stop) in enumerate(pairwise(np.searchsorted(edge.time, bounds))):
                 hits[part] += weight[first:stop] @ hit[first:stop]
                 totals[part] += weight[first:stop].sum()

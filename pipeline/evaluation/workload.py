@@ -97,7 +97,7 @@ class Workload:
         for start in range(0, len(self.events), BATCH_ROWS):
             part = self.events[start : start + BATCH_ROWS]
             video, edge = self.video_ids[part.video], self.edge_names[part.edge]
-            yield Requests(part.time, video, edge, part.size, part.negative)
+            yield Requests.of(part.time, video, edge, part.size, part.negative)
 
     @cached_property
     def times(self) -> Floats:

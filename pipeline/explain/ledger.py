@@ -9,8 +9,9 @@ from operators.edges.decisions import Intensities
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.intensity import intensities, split
 from operators.model.kernels import COUNT
+from operators.stream.hashing import keys_of
 from operators.stream.schedule import HOUR
-from operators.stream.table import NONE, Table, keys_of
+from operators.stream.table import NONE, Table
 
 
 class _Latest(NamedTuple):

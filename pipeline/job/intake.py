@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
-from operators.records import Arrival, Rejected, Requests
+from operators.records import Rejected, Requests
 from operators.stream.clock import FAR, EventClock
 from operators.stream.columns import divide
+from operators.stream.requests import Arrival, KeyedRequests
 from pipeline.job.settings import JobSettings
 from pipeline.job.status import Status, Stored
 from pipeline.kafka.requests import decode, encode, reasons_against
@@ -29,6 +30,11 @@ class Held(Requests):
     offset: Ints
 
 
+def _restored(columns: Stored) -> Held:
+    """Format 1 had no parts or clients."""
+    return Held(**vars(Requests.of(columns["time"], "")) | columns)
+
+
 class Intake:
     """Every record read comes out once, in an arrival: as a request, or rejected."""
 
@@ -36,7 +42,7 @@ class Intake:
         self.clock = EventClock(settings.lateness, stored["clock"] if stored else None)
         self._status, self._max_edges = status, settings.max_edges
         self._edges: set[str] = set(stored["edges"]) if stored else set()
-        self._held = [Held(**columns) for columns in stored["held"]] if stored else []
+        self._held = [_restored(columns) for columns in stored["held"]] if stored else []
         self._rejected = [Rejected(**fields) for fields in stored["rejected"]] if stored else []
         vars(status).update(stored["counts"] if stored else {})
         status.held, status.watermark = sum(map(len, self._held)), self.clock.watermark
@@ -109,13 +115,15 @@ class Intake:
         due = requests.time
         if ready:
             rows = self._within_edge_limit(Held.concat(ready))
-            requests = Requests(rows.time, rows.video, rows.edge, rows.size, rows.negative)
+            requests = Requests.of(rows.time, rows.video, rows.edge, rows.size, rows.negative)
             due = rows.due
             self._count_late(due - rows.time)
         self._status.held -= len(requests)
         self._status.watermark = self.clock.watermark
         rejected, self._rejected = self._rejected, []
-        return Arrival(0, 1, requests, due, self.clock.watermark, finished, rejected)
+        return Arrival(
+            0, 1, KeyedRequests.of(requests, due), self.clock.watermark, finished, rejected
+        )
 
     def _within_edge_limit(self, rows: Held) -> Held:
         """Let edges in by the time of their first request, so that partitions play no part."""

@@ -11,7 +11,7 @@ from typing import Protocol
 
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
-from operators.records import Arrival
+from operators.stream.requests import Arrival
 from pipeline.job.intake import Intake
 from pipeline.job.settings import JobSettings
 from pipeline.job.status import Status, Stored

@@ -97,7 +97,7 @@ def _judge(value: bytes | None) -> Record | str:
 
 def _plain_columns(records: list[_Plain]) -> Requests:
     count = len(records)
-    return Requests(
+    return Requests.of(
         np.fromiter([record.time for record in records], np.float64, count),
         np.fromiter([record.video for record in records], object, count),
         np.fromiter([record.edge for record in records], object, count),
@@ -110,7 +110,7 @@ def _columns(records: list[Record]) -> Requests:
     count = len(records)
     sizes = [record.size for record in records]
     kinds = [record.kind for record in records]
-    return Requests(
+    return Requests.of(
         np.array([record.time for record in records], np.float64),
         _ids([record.video for record in records], MAX_VIDEO_LENGTH),
         _ids([record.edge for record in records], MAX_EDGE_LENGTH),

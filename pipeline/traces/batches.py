@@ -24,7 +24,7 @@ def to_requests(
     if catalogue:
         listed = np.array([catalogue.get(video, 0) for video in videos], np.int64)[video_at]
         size = np.where(listed > 0, listed, size)
-    return Requests(time, videos[video_at], edges[edge_at], size, negative)
+    return Requests.of(time, videos[video_at], edges[edge_at], size, negative)
 
 
 def _distinct(ids: pa.ChunkedArray) -> tuple[Texts, Ints]:

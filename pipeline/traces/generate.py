@@ -59,7 +59,7 @@ def _slots(settings: GenerateSettings) -> Iterator[Requests]:
         offsets = (middle + width * (np.sort(random.random(count)) - 0.5)) * HOUR
         video, edge = demand.draw(middle, count)
         time = (START * 1000 + np.floor(offsets * 1000)) / 1000
-        yield Requests(time, videos[video], edges[edge], sizes[video], np.zeros(count, np.bool_))
+        yield Requests.of(time, videos[video], edges[edge], sizes[video])
 
 
 class _Demand:

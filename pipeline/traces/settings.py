@@ -4,6 +4,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from operators.settings import ABOUT_PARTS, ABOUT_VIEWING_GAP, VIEWING_GAP
+
 Format = Literal[
     "auto", "csv", "jsonl", "parquet", "tencent", "oracle-general", "combined", "cloudfront",
     "cloudflare",
@@ -38,10 +40,8 @@ class TraceSettings(Struct, frozen=True, kw_only=True):
     video_pattern: Annotated[
         str | None, Meta(description="A regular expression whose group takes the id from a URL.")
     ] = None
-    viewing_gap: Annotated[
-        float,
-        Meta(ge=0, description="Seconds of silence that end a client's viewing; 0 folds nothing."),
-    ] = 300.0
+    viewing_gap: Annotated[float, Meta(ge=0, description=ABOUT_VIEWING_GAP)] = VIEWING_GAP
+    parts: Annotated[bool, Meta(description=ABOUT_PARTS)] = False
     catalogue: Annotated[
         str | None, Meta(description="A table with each video's size in bytes.")
     ] = None

@@ -14,9 +14,10 @@ from bytewax.testing import TestingSource as Source
 from bytewax.testing import run_main
 
 from operators.edges.operator import RankedCacheLogic
-from operators.records import Arrival, Requests
+from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import by_video
+from operators.stream.requests import Arrival, KeyedRequests
 from operators.videos.operator import IntensityLogic
 from pipeline import offline
 from pipeline.evaluation.baselines import lru_hit_rates
@@ -77,8 +78,10 @@ def test_readers_that_run_apart_and_in_disorder_give_the_same_messages(model, ca
     for reader in range(3):
         own = requests[owner == reader]
         shuffled = [b[random.permutation(len(b))] for b in batches(own, 50 + 200 * reader)]
-        queues.append([Arrival(reader, 3, b, b.time, b.time.max()) for b in shuffled])
-        queues[-1].append(Arrival(reader, 3, own[:0], np.empty(0), own.time[-1], finished=True))
+        queues.append([Arrival(reader, 3, KeyedRequests.of(b), b.time.max()) for b in shuffled])
+        queues[-1].append(
+            Arrival(reader, 3, KeyedRequests.of(own[:0]), own.time[-1], finished=True)
+        )
     turns = random.permutation([reader for reader in range(3) for _ in queues[reader]])
     mixed = run([queues[reader].pop(0) for reader in turns], model, cache)
     assert mixed == decisions(requests, cache=cache, **model)
@@ -98,7 +101,7 @@ def test_a_run_that_is_aborted_and_resumed_makes_the_same_changes(model, cache, 
 
 def test_a_smaller_capacity_takes_effect_at_the_restart(tmp_path):
     first, second, end = offline.arrivals(batches(stream(edges=1), 2000))
-    idle = Arrival(0, 1, Requests.of(), np.empty(0), -math.inf)
+    idle = Arrival(0, 1, KeyedRequests.of(Requests.of()), -math.inf)
     arrivals = [first, Source.ABORT(), idle, second, end]
     init_db_dir(tmp_path, 1)
     before, after = (
@@ -113,7 +116,7 @@ def test_snapshots_hold_none_of_our_classes(preset):
     model, requests = ModelSettings(model=preset, key_groups=1), stream()
     videos = IntensityLogic(model, None, float, True, None)
     edges = RankedCacheLogic(model, CacheSettings(capacity="5"), None, float, None)
-    [(_, parcel)] = by_video(Arrival(0, 1, requests, requests.time, requests.time[-99]), 1)
+    [(_, parcel)] = by_video(Arrival(0, 1, KeyedRequests.of(requests), requests.time[-99]), 1)
     edges.on_batch([videos.on_batch([parcel])[0][-1]])
     stored = pickle.dumps([videos.snapshot(), edges.snapshot()])
     texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]

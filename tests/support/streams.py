@@ -5,7 +5,7 @@ import numpy as np
 from operators.model.likelihood import Events, Window, loss
 from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
-from operators.stream.key_groups import keyed
+from operators.stream.requests import KeyedRequests
 from operators.videos.group import VideoGroup
 from operators.videos.operator import in_order
 from pipeline import offline
@@ -64,7 +64,7 @@ def video_group(trained=None, **model):
 
 
 def feed(group, requests, through=None, due=None):
-    rows = in_order(keyed(requests, requests.time if due is None else due))
+    rows = in_order(KeyedRequests.of(requests, requests.time if due is None else due))
     return group.advance(rows, rows.due[-1] if through is None else through)[0]
 
 

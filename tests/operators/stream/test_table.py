@@ -2,7 +2,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.stream.table import NONE, Table, keys_of
+from operators.stream.hashing import keys_of
+from operators.stream.table import NONE, Table
 
 
 class Counts(NamedTuple):

@@ -36,7 +36,9 @@ def take_in(partitions, size, max_edges=100):
 
 
 def outcome(arrivals):
-    requests = [zip(a.due, a.requests.time, a.requests.edge, strict=True) for a in arrivals]
+    requests = [
+        zip(a.requests.due, a.requests.time, a.requests.edge, strict=True) for a in arrivals
+    ]
     rejected = [(r.partition, r.offset) for arrival in arrivals for r in arrival.rejected]
     return sorted(row for rows in requests for row in rows), sorted(rejected)
 
@@ -57,8 +59,8 @@ def test_every_record_comes_out_once_whatever_the_batches(partitions, size):
     assert status.late == sum(due > time for due, time, _ in requests)
     assert (requests, rejected) == outcome(take_in(partitions, 1000)[0])
     for before, arrival in itertools.pairwise(arrivals):
-        assert (arrival.due >= before.watermark).all()
-        assert (arrival.due <= arrival.watermark).all()
+        assert (arrival.requests.due >= before.watermark).all()
+        assert (arrival.requests.due <= arrival.watermark).all()
 
 
 @pytest.mark.parametrize("place", [0, 50, 99, 100])

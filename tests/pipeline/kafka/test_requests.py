@@ -12,7 +12,9 @@ seeded = settings(derandomize=True, deadline=None, max_examples=300)
 
 
 def rows(requests):
-    return list(zip(*(column.tolist() for column in vars(requests).values()), strict=True))
+    return list(
+        zip(*(column.tolist() for column in list(vars(requests).values())[:5]), strict=True)
+    )
 
 
 def test_optional_and_unknown_fields():
