@@ -28,6 +28,7 @@ SETTINGS_MODULES = (
     "pipeline.kafka.settings",
     "pipeline.traces.settings",
 )
+COMMAS_IN_A_PATH = 16
 
 
 class MissingSettingError(HrsError):
@@ -61,7 +62,7 @@ def load(
     group: type[Group], flags: Mapping[str, Any] | None = None, config: Path | None = None
 ) -> Group:
     """Build a group of settings. `config` defaults to the file that HRS_CONFIG names."""
-    config = config or (Path(path) if (path := os.environ.get("HRS_CONFIG")) else None)
+    config = _config_file(config)
     stored = read_config(config) if config else {}
     values = {}
     for field, kind, _ in describe(group):
@@ -90,6 +91,29 @@ def load(
         return group(**values)
     except ValueError as error:
         raise HrsError(str(error)) from None
+
+
+def split_paths(text: str) -> list[Path]:
+    """Split `A,B,...`, but not at a comma within the name of a file that exists."""
+    pieces, paths = text.split(","), []
+    while pieces:
+        longest = range(min(len(pieces), COMMAS_IN_A_PATH + 1), 1, -1)
+        count = next((n for n in longest if os.path.exists(",".join(pieces[:n]))), 1)  # noqa: PTH110
+        paths.append(",".join(pieces[:count]))
+        del pieces[:count]
+    return [Path(path) for path in paths if path]
+
+
+def stored_at(name: str, config: Path | None) -> str | None:
+    """Name the variable, or else the key of the file, that gives a setting."""
+    if os.environ.get(variable_of(name)):
+        return variable_of(name)
+    config = _config_file(config)
+    return f"{name} in {config}" if config and name in read_config(config) else None
+
+
+def _config_file(given: Path | None) -> Path | None:
+    return given or (Path(path) if (path := os.environ.get("HRS_CONFIG")) else None)
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -7,8 +7,10 @@ import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
+from pipeline.cli.arguments import prints_to_output, takes_trace
+from pipeline.cli.given import warn_other_preset, warn_unused
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import TRACE_PATH, read_trace
+from pipeline.cli.trace_input import read_trace
 from pipeline.errors import HrsError
 from pipeline.files import check_writable
 from pipeline.kafka.settings import KafkaSettings
@@ -24,7 +26,8 @@ def _moment(text: str) -> float:
 
 @click.command()
 @click.argument("video")
-@click.option("--input", "paths", multiple=True, type=TRACE_PATH, help="A trace; repeatable.")
+@takes_trace(required=False)
+@prints_to_output
 @click.option("--at", type=_moment, metavar="TIME", help="Unix seconds or ISO 8601; else the end.")
 @click.option(
     "--plot",
@@ -58,8 +61,12 @@ def explain(
         check_writable(plot, paths)
     evidence = Evidence(video, trace.edge, at, history=plot is not None)
     if paths and cache:
+        warn_unused("with a trace", KafkaSettings)
+        warn_other_preset(model)
         ledger = evidence.from_trace(read_trace(paths, trace, "Running"), model, cache)
     elif kafka.brokers and not paths:
+        why = "with --brokers: the answer comes from what the job published"
+        warn_unused(why, TraceSettings, CacheSettings, ModelSettings, but=("edge",))
         ledger = evidence.from_topic(kafka)
     else:
         raise HrsError("give either --input TRACE with --capacity, or --brokers")

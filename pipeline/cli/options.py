@@ -8,6 +8,9 @@ from typing import Any
 import click
 from msgspec import NODEFAULT, Struct, inspect
 
+from pipeline.cli.given import remember
+from pipeline.job.logs import set_up_logs
+from pipeline.job.settings import LogSettings
 from pipeline.settings import MissingSettingError, describe, flag_of, load
 
 Command = Callable[..., Any]
@@ -16,7 +19,8 @@ Command = Callable[..., Any]
 def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command], Command]:
     """Give a command `--config` and a flag for each field, and pass it each group by name.
 
-    A group named in `optional` is passed as None if a field that it requires is missing.
+    A group named in `optional` is passed as None if a field that it requires is missing. The
+    field `input` may be given as arguments too, like any command's trace.
     """
     fields = {f.name: (f, kind, text) for g in groups.values() for f, kind, text in describe(g)}
 
@@ -24,6 +28,8 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
         @functools.wraps(command)
         def with_groups(config: Path | None, **arguments: Any) -> Any:
             given = {name: arguments.pop(name) for name in fields}
+            if traces := arguments.pop("traces", ()):
+                given["input"] = ",".join(filter(None, [*traces, given["input"]]))
             flags = {name: value for name, value in given.items() if value not in (None, ())}
             for name, group in groups.items():
                 try:
@@ -32,11 +38,17 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
                     if name not in optional:
                         raise
                     arguments[name] = None
+            logs = [group for group in arguments.values() if isinstance(group, LogSettings)]
+            if logs:
+                set_up_logs(logs[0])
+            remember(config, has_log=bool(logs))
             return command(**arguments)
 
         decorated: Command = with_groups
         for field, kind, description in reversed(fields.values()):
             decorated = _option(field.name, field.default, kind, description)(decorated)
+        if "input" in fields:
+            decorated = click.argument("traces", metavar="[TRACE]...", nargs=-1)(decorated)
         return click.option(
             "--config",
             type=click.Path(dir_okay=False, path_type=Path),
@@ -67,4 +79,6 @@ def _option(
             metavar = "NUMBER"
         case _:
             metavar = "TEXT"
+    if name == "output":
+        return click.option("-o", flag, name, metavar="FILE", help=description)
     return click.option(flag, name, metavar=metavar, help=description)

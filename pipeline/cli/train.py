@@ -6,14 +6,18 @@ from pathlib import Path
 import click
 
 from operators.settings import ModelSettings
+from pipeline.cli.arguments import takes_trace
+from pipeline.cli.given import warn_other_preset, warn_unused
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import read_trace, trace_argument
+from pipeline.cli.trace_input import read_trace
 from pipeline.files import check_writable
 from pipeline.traces.settings import TraceSettings
 
+OF_THE_JOB_ALONE = ("refit_hours", "horizon", "key_groups")
+
 
 @click.command()
-@trace_argument
+@takes_trace()
 @click.option(
     "-o",
     "--output",
@@ -29,6 +33,8 @@ def train(
     from operators import training
     from pipeline.model_file import write_model
 
+    warn_unused("on training, which fits once and caches nothing", *OF_THE_JOB_ALONE)
+    warn_other_preset(model)
     check_writable(output, paths)
     trained, fits = training.train(read_trace(paths, trace, "Training"), model, time.perf_counter)
     for fit in fits:
