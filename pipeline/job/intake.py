@@ -14,7 +14,7 @@ from operators.stream.columns import divide
 from operators.stream.requests import Arrival, KeyedRequests
 from pipeline.job.settings import JobSettings
 from pipeline.job.status import Status, Stored
-from pipeline.kafka.requests import decode, encode, reasons_against
+from pipeline.kafka.requests import anonymous, decode, encode, reasons_against
 
 COUNTS = ("read", "rejected", "late", "expired")
 KEPT_BYTES = 1024  # of a rejected record
@@ -38,7 +38,14 @@ def _restored(columns: Stored) -> Held:
 class Intake:
     """Every record read comes out once, in an arrival: as a request, or rejected."""
 
-    def __init__(self, settings: JobSettings, status: Status, stored: Stored | None = None) -> None:
+    def __init__(
+        self,
+        settings: JobSettings,
+        status: Status,
+        stored: Stored | None = None,
+        parts: bool = False,
+    ) -> None:
+        self._parts = parts
         self.clock = EventClock(settings.lateness, stored["clock"] if stored else None)
         self._status, self._max_edges = status, settings.max_edges
         self._edges: set[str] = set(stored["edges"]) if stored else set()
@@ -50,17 +57,19 @@ class Intake:
     def add_records(
         self, partition: int, values: Sequence[bytes | None], offsets: Ints, now: float
     ) -> None:
-        requests, reasons = decode(values)
+        requests, reasons = decode(values, self._parts)
         self._status.read += len(values)
         for row, reason in reasons.items():
-            self._reject(reason, partition, int(offsets[row]), values[row] or b"")
+            self._reject(
+                reason, partition, int(offsets[row]), anonymous((values[row] or b"")[:KEPT_BYTES])
+            )
         self._hold(partition, requests, np.delete(offsets, list(reasons)), now)
 
     def add_rows(self, requests: Requests, first_row: int, now: float) -> None:
         """Take rows of a trace, which is one partition with its row numbers as offsets."""
         offsets = np.arange(first_row, first_row + len(requests))
         if reasons_against(requests):
-            self.add_records(0, encode(requests), offsets, now)
+            self.add_records(0, encode(requests, self._parts), offsets, now)
         else:
             self._status.read += len(requests)
             self._hold(0, requests, offsets, now)
@@ -115,7 +124,7 @@ class Intake:
         due = requests.time
         if ready:
             rows = self._within_edge_limit(Held.concat(ready))
-            requests = Requests.of(rows.time, rows.video, rows.edge, rows.size, rows.negative)
+            requests = Requests(*list(vars(rows).values())[:-3])
             due = rows.due
             self._count_late(due - rows.time)
         self._status.held -= len(requests)

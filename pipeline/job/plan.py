@@ -1,6 +1,5 @@
 """Everything that one run was asked to do."""
 
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from operators.settings import STATE_SHAPING, CacheSettings, ModelSettings
 from pipeline.errors import HrsError
 from pipeline.job.settings import JobSettings, LogSettings
 from pipeline.kafka.settings import KafkaSettings, TopicSettings
+from pipeline.settings import split_paths
 from pipeline.traces.settings import TraceSettings
 
 DEFAULT_STATE = Path(".hrs-state")
@@ -34,9 +34,7 @@ class Plan:
 
     @property
     def inputs(self) -> list[Path]:
-        text = self.job.input or ""
-        whole = "," not in text or os.path.exists(text)  # noqa: PTH110 (a long list is no error)
-        return [Path(name) for name in ([text] if whole else text.split(",")) if name]
+        return split_paths(self.job.input or "")
 
     @property
     def output(self) -> Path | None:

@@ -1,11 +1,12 @@
 """Gather the operators' reports from every process into the status."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
-from operators.records import Refit, Tally
+from operators.records import Folded, Refit, Tally
 from pipeline.job.status import Status, Stored
 
 COUNTS = ("refits", "failed_refits", "refit_seconds")
@@ -14,40 +15,53 @@ log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class ReportSink(FixedPartitionedSink[Tally | Refit, Stored]):
+class ReportSink(FixedPartitionedSink[Any, Stored]):
+    """Only the `first` process offers the one partition, so that is where the reports go."""
+
     status: Status
+    first: bool = True
 
     def list_parts(self) -> list[str]:
-        return ["reports"]
+        return ["reports"] if self.first else []
 
     def build_part(self, step_id: str, for_part: str, resume_state: Stored | None) -> "_Reports":
         reports = _Reports(self.status)
         if resume_state:
             vars(self.status).update(resume_state["counts"])
             reports.write_batch([Tally(**fields) for fields in resume_state["tallies"]])
+            reports.write_batch([Folded(*item) for item in resume_state.get("folded", {}).items()])
         return reports
 
 
 @dataclass(frozen=True)
-class _Reports(StatefulSinkPartition[Tally | Refit, Stored]):
+class _Reports(StatefulSinkPartition[Any, Stored]):
     status: Status
+    folded: dict[int, int] = field(default_factory=dict)  # by key group
 
-    def write_batch(self, reports: list[Tally | Refit]) -> None:
+    def write_batch(self, reports: list[Any]) -> None:
         status = self.status
         for report in reports:
-            if isinstance(report, Tally):
-                status.tallies[report.edge] = report
-                status.decided = max(status.decided, report.watermark)
-                continue
-            status.refits += 1
-            status.refit_seconds += report.seconds
-            log.debug("refitted %s in %.3f s", report.subject, report.seconds)
-            if report.failure:
-                status.failed_refits += 1
-                log.warning("%s keeps its old parameters: %s", report.subject, report.failure)
+            match report:
+                case Tally():
+                    status.tallies[report.edge] = report
+                    status.decided = max(status.decided, report.watermark)
+                case Folded():
+                    self.folded[report.group] = report.rows
+                case Refit():
+                    self._count(report)
+        status.folded = sum(self.folded.values())
 
     def snapshot(self) -> Stored:
         return {
             "counts": {name: getattr(self.status, name) for name in COUNTS},
             "tallies": [dict(vars(tally)) for tally in self.status.tallies.values()],
+            "folded": dict(self.folded),
         }
+
+    def _count(self, refit: Refit) -> None:
+        self.status.refits += 1
+        self.status.refit_seconds += refit.seconds
+        log.debug("refitted %s in %.3f s", refit.subject, refit.seconds)
+        if refit.failure:
+            self.status.failed_refits += 1
+            log.warning("%s keeps its old parameters: %s", refit.subject, refit.failure)

@@ -40,6 +40,7 @@ class RequestSource(FixedPartitionedSource[Arrival, Stored]):
     settings: JobSettings
     status: Status
     stop: threading.Event
+    parts: bool
 
     def list_parts(self) -> list[str]:
         return ["requests"]
@@ -52,7 +53,7 @@ class RequestSource(FixedPartitionedSource[Arrival, Stored]):
 class _Reader(StatefulSourcePartition[Arrival, Stored]):
     def __init__(self, source: RequestSource, stored: Stored) -> None:
         self._status, self._stop = source.status, source.stop
-        self._intake = Intake(source.settings, source.status, stored.get("intake"))
+        self._intake = Intake(source.settings, source.status, stored.get("intake"), source.parts)
         self._feed = source.open_feed(stored.get("feed"))
         self._clustered = bool(source.settings.addresses)
         self._in_flight: deque[tuple[float, int]] = deque()

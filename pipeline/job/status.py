@@ -17,14 +17,18 @@ class Status:
 
     read: int = 0
     rejected: int = 0
+    skipped: dict[str, int] = field(default_factory=dict)  # sound, but no requests; by reason
+    folded: int = 0  # continued a viewing
     late: int = 0
     expired: int = 0  # removed by Kafka before they were read
     held: int = 0  # read, and waiting for the watermark
     lag: int = 0
+    transaction_wait: float = 0.0  # seconds that an open transaction has held a partition back
     watermark: float = -math.inf
     progress: float | None = None  # 0 to 1, if the input has an end
     finished: bool = False
     tallies: dict[str, Tally] = field(default_factory=dict)
+    leaders: dict[str, Any] = field(default_factory=dict)  # by edge; not stored
     decided: float = -math.inf  # the watermark that has come through to the caches
     refits: int = 0
     failed_refits: int = 0

@@ -36,7 +36,7 @@ class Wiring:
             Cluster(plan.kafka).create_missing(map(plan.kafka.topic, names), plan.topics.partitions)
 
     def flow(self, status: Status, stop: threading.Event, resuming: bool) -> Dataflow:
-        plan, reports = self._plan, ReportSink(status)
+        plan, reports = self._plan, ReportSink(status, self._plan.job.process_id == 0)
         if plan.job.input:
             file = FileSink(plan.output, durable=plan.state_folder is not None)
             if self.trace:
@@ -51,7 +51,9 @@ class Wiring:
                 KafkaSink(writer, topic("rejected"), keyed_by_partition),
                 reports,
             )
-        source = RequestSource(functools.partial(self._feed, status), plan.job, status, stop)
+        source = RequestSource(
+            functools.partial(self._feed, status), plan.job, status, stop, plan.cache.parts
+        )
         return build_flow(source, sinks, plan.model, plan.cache, self._trained)
 
     def _feed(self, status: Status, stored: Stored | None) -> Feed:

@@ -19,9 +19,10 @@ log = logging.getLogger(__name__)
 class Replay:
     """Creates PREFIX.requests if it is missing, and counts what it has sent there."""
 
-    def __init__(self, settings: KafkaSettings, partitions: int = 1) -> None:
+    def __init__(self, settings: KafkaSettings, partitions: int = 1, parts: bool = False) -> None:
         self.topic = settings.topic("requests")
         self.sent = 0
+        self._parts = parts
         Cluster(settings).create_missing([self.topic], partitions)
         self._writer = Writer(settings)
 
@@ -29,7 +30,7 @@ class Replay:
         """Send every batch. What was sent is confirmed even if the batches end in an error."""
         try:
             for batch in batches:
-                self._writer.send(self.topic, encode(batch), batch.video.tolist())
+                self._writer.send(self.topic, encode(batch, self._parts), batch.video.tolist())
                 self.sent += len(batch)
         finally:
             self._writer.confirm()

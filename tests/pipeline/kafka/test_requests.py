@@ -1,11 +1,13 @@
 import json
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from operators.records import Requests
-from pipeline.kafka.requests import decode, encode
+from operators.stream.hashing import keys_of
+from pipeline.kafka.requests import anonymous, decode, encode
 
 GOOD = b'{"time": 5, "video": "v"}'
 seeded = settings(derandomize=True, deadline=None, max_examples=300)
@@ -88,15 +90,66 @@ def test_every_record_is_rejected_or_read_as_the_standard_library_reads_it(value
     assert all(reason.encode() for reason in reasons.values())
 
 
-ids = st.text(min_size=1)
+ids, keys = st.text(min_size=1), st.integers(-(2**63), 2**63 - 1)
+columns = (
+    st.floats(0, 9e9),
+    ids,
+    ids,
+    st.integers(0, 2**40),
+    st.booleans(),
+    keys,
+    keys,
+    st.booleans(),
+)
 
 
 @seeded
-@given(
-    st.lists(
-        st.tuples(st.floats(0, 9e9), ids, ids, st.integers(0, 2**40), st.booleans()), min_size=1
+@given(st.lists(st.tuples(*columns), min_size=1), st.booleans())
+def test_decoding_undoes_encoding(given_rows, parts):
+    requests, reasons = decode(encode(Requests.of(*zip(*given_rows, strict=True)), parts), parts)
+    assert (list(zip(*vars(requests).values(), strict=True)), reasons) == (given_rows, {})
+
+
+def with_fields(*texts):
+    return [GOOD[:-1] + b", " + text + b"}" for text in texts]
+
+
+def test_a_part_and_a_client_become_keys():
+    records = with_fields(
+        b'"part": 7, "client": "a"', b'"part": "7", "client": ""', b'"part": null'
     )
+    requests, _ = decode(records)
+    seven, a = keys_of(np.array(["7", "a"], object))
+    assert (requests.part.tolist(), requests.client.tolist()) == ([seven, seven, 0], [a, 0, 0])
+
+
+def test_bytes_count_only_with_parts_and_size_only_for_a_whole_video():
+    records = with_fields(
+        b'"size": 9, "part": 1, "bytes": 2', b'"size": 9, "part": 1', b'"size": 9', b'"bytes": "3"'
+    )
+    assert decode(records)[0].size.tolist() == [9, 9, 9, 0]
+    assert decode(records, parts=True)[0].size.tolist() == [2, 0, 9, 3]
+
+
+@pytest.mark.parametrize("name", [b"part", b"bytes", b"client", b"whole_file"])
+def test_no_value_of_a_field_for_parts_costs_the_request(name):
+    odd = [b"1e999", b"-1", b"1.5", b'"\xff"', b'{"a": [1]}', b"9" * 5000, b"false", b'"NaN"']
+    requests, reasons = decode(with_fields(*(b'"%b": %b' % (name, v) for v in odd)), parts=True)
+    assert (requests.size.tolist(), reasons) == ([0] * len(odd), {})
+
+
+@pytest.mark.parametrize(
+    "record",
+    [
+        b'{"client": "ann", "video": "kept"}',
+        b'{"video": "kept", "client": "x\\" ann',
+        b'{"video": "kept", "client": {"id": 1, "name": "ann"}}',
+        b"{'client': 'ann', 'video': 'kept'}",
+        b'192.0.2.77 - - [10/Oct/2024:13:55:36 +0000] "GET /kept HTTP/1.1"',
+        b'{"ip": "2001:db8::77", "video": "kept"}',
+    ],
 )
-def test_decoding_undoes_encoding(given_rows):
-    requests, reasons = decode(encode(Requests.of(*zip(*given_rows, strict=True))))
-    assert (rows(requests), reasons) == (given_rows, {})
+def test_a_rejected_record_loses_its_client(record):
+    shown = anonymous(record)
+    assert b"kept" in shown
+    assert b"ann" not in shown and b"77" not in shown
