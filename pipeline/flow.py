@@ -41,7 +41,7 @@ class Sinks:
 
 
 def build_flow(
-    source: Source[Arrival],
+    source: Source[Arrival] | Callable[[Dataflow], Stream[Arrival]],
     sinks: Sinks,
     model: ModelSettings,
     cache: CacheSettings,
@@ -53,7 +53,7 @@ def build_flow(
     `stored` may wrap each stateful step's builder, to keep its snapshots outside Bytewax.
     """
     flow, groups, timer = Dataflow("hrs"), model.key_groups, time.perf_counter
-    arrivals = op.input("requests", flow, source)
+    arrivals = source(flow) if callable(source) else op.input("requests", flow, source)
 
     requests = op.flat_map("by_video", arrivals, partial(by_video, groups=groups))
     videos = op.stateful_batch(

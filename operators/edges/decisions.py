@@ -47,6 +47,15 @@ class Intensities:
     states: Floats
     size: Ints
     cached: Flags
+    # Under --parts: what each video holds, and a further factor of its priority.
+    held_bytes: Ints | None = None
+    held_parts: Ints | None = None
+    worth: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Leaders(Intensities):
+    """An edge's best held videos at its latest tick, best first."""
 
 
 @dataclass(frozen=True)

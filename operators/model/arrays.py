@@ -9,4 +9,5 @@ Floats = NDArray[np.floating[Any]]
 Ints = NDArray[np.integer[Any]]
 Flags = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
+Records = NDArray[Any]  # structured; compiled code reads a row's fields as attributes
 Texts = NDArray[np.object_]

@@ -7,6 +7,14 @@ import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "nogil": True,
+    "_nrt": False,
+    "forceinline": True,
+    "no_cfunc_wrapper": True,
+}
+
 
 def compiled(function: Function) -> Function:
     """Compile a loop that allocates nothing, and keep the machine code on disk if possible.
@@ -15,13 +23,13 @@ def compiled(function: Function) -> Function:
     is free. Numba notices edits only in a function's own file: after changing one that another
     file calls, delete the `__pycache__` folders.
     """
-    options: dict[str, Any] = {
-        "error_model": "numpy",
-        "nogil": True,
-        "_nrt": False,
-        "forceinline": True,
-    }
     try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # neither the install nor the user's cache folder is writable
-        return cast(Function, numba.njit(**options)(function))
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function that only compiled code may call, which takes far less time."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))

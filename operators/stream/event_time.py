@@ -11,7 +11,7 @@ from bytewax.operators import StatefulBatchLogic
 
 from operators.stream.columns import divide
 from operators.stream.key_groups import Parcel, Rows
-from operators.stream.snapshots import Snapshot
+from operators.stream.snapshots import Snapshot, copied
 
 FORMAT = 1  # of snapshots; see `Stored`
 
@@ -72,6 +72,11 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
         return list(self.advance(due, finished=not running)), self.RETAIN
 
     def snapshot(self) -> Snapshot:
+        """Return a copy, since Bytewax pickles it only later."""
+        return copied(self.borrowed_snapshot())
+
+    def borrowed_snapshot(self) -> Snapshot:
+        """Return the state without copying it. It holds only until the next batch."""
         waiting = {s: rows[0].concat(rows).snapshot() for s, rows in self._waiting.items()}
         state = self.snapshot_state()
         return {"format": FORMAT, "through": self.through, "waiting": waiting, "state": state}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from operators.model.arrays import Floats, Ints
-from operators.model.compiled import compiled
+from operators.model.compiled import compiled, inlined
 from operators.stream.snapshots import Stored
 from operators.stream.table import NONE, grown
 
@@ -60,6 +60,16 @@ def pop(heap: Heap) -> int:
 
 
 @compiled
+def remove(heap: Heap, row: int) -> None:
+    _rise(heap, heap.place[row], row, -np.inf)
+    heap.size[0] -= 1
+    place, last = heap.place[row], heap.size[0]
+    heap.place[row] = NONE
+    if place != last:
+        _sink(heap, place, heap.rows[last], heap.keys[last])
+
+
+@compiled
 def rekey(heap: Heap, row: int, key: float) -> None:
     place = heap.place[row]
     if key < heap.keys[place]:
@@ -75,12 +85,12 @@ def reorder(heap: Heap) -> None:
         _sink(heap, place, heap.rows[place], heap.keys[place])
 
 
-@compiled
+@inlined
 def _put(heap: Heap, place: int, row: int, key: float) -> None:
     heap.keys[place], heap.rows[place], heap.place[row] = key, row, place
 
 
-@compiled
+@inlined
 def _rise(heap: Heap, place: int, row: int, key: float) -> None:
     while place > 0 and key < heap.keys[(place - 1) // 2]:
         parent = (place - 1) // 2
@@ -89,7 +99,7 @@ def _rise(heap: Heap, place: int, row: int, key: float) -> None:
     _put(heap, place, row, key)
 
 
-@compiled
+@inlined
 def _sink(heap: Heap, place: int, row: int, key: float) -> None:
     size = heap.size[0]
     while 2 * place + 1 < size:

@@ -17,7 +17,7 @@ class Stored:
     STORED: ClassVar[tuple[str, ...]]
 
     def snapshot(self) -> Snapshot:
-        """Return a copy, since Bytewax pickles it only later."""
+        """Return views of the state, which hold only until it next changes."""
         return {name: _plain(getattr(self, name)) for name in self.STORED}
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -28,7 +28,14 @@ class Stored:
                 setattr(self, name, snapshot[name])
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, Stored):
-        return value.snapshot()
+def copied(value: Any) -> Any:
+    """Copy a snapshot, so that it no longer changes with the state."""
+    if isinstance(value, dict):
+        return {name: copied(part) for name, part in value.items()}
+    if isinstance(value, list):
+        return [copied(part) for part in value]
     return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def _plain(value: Any) -> Any:
+    return value.snapshot() if isinstance(value, Stored) else value

@@ -13,6 +13,9 @@ def test_a_heap_pops_what_a_search_would_find():
             least = min(expected, key=expected.get)
             assert heap.pop(held) == least
             del expected[least]
+        elif row in expected and random.random() < 0.3:
+            heap.remove(held, row)
+            del expected[row]
         else:
             (heap.rekey if row in expected else heap.push)(held, row, key)
             expected[row] = key
