@@ -7,8 +7,10 @@ the variable `HRS_SOME_NAME` and the top-level key `some_name` of the file.
 import difflib
 import importlib
 import os
+import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from datetime import date
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,6 +18,7 @@ import msgspec
 from msgspec import Struct, inspect
 
 from pipeline.errors import HrsError
+from pipeline.traces.report import printable
 
 Group = TypeVar("Group", bound=Struct)
 
@@ -28,6 +31,8 @@ SETTINGS_MODULES = (
     "pipeline.kafka.settings",
     "pipeline.traces.settings",
 )
+# Beside our own two, Kubernetes sets such variables for any service whose name begins with "hrs".
+NO_SETTING = re.compile(r"HRS_(CONFIG=|TEST_|\w*(SERVICE_(HOST|PORT)|PORT_\d|PORT=(tcp|udp):))")
 COMMAS_IN_A_PATH = 16
 
 
@@ -35,12 +40,16 @@ class MissingSettingError(HrsError):
     """A setting with no default was not given."""
 
 
+def key_of(name: str) -> str:
+    return name.removesuffix("_")  # as in `from_`, which Python would not take without it
+
+
 def flag_of(name: str) -> str:
-    return "--" + name.replace("_", "-")
+    return "--" + key_of(name).replace("_", "-")
 
 
 def variable_of(name: str) -> str:
-    return f"HRS_{name.upper()}"
+    return f"HRS_{key_of(name).upper()}"
 
 
 def describe(group: type[Struct]) -> list[tuple[msgspec.structs.FieldInfo, inspect.Type, str]]:
@@ -63,14 +72,15 @@ def load(
 ) -> Group:
     """Build a group of settings. `config` defaults to the file that HRS_CONFIG names."""
     config = _config_file(config)
+    check_config(config)
     stored = read_config(config) if config else {}
     values = {}
     for field, kind, _ in describe(group):
-        flag, variable = flag_of(field.name), variable_of(field.name)
+        flag, variable, key = flag_of(field.name), variable_of(field.name), key_of(field.name)
         sources = {
             flag: (flags or {}).get(field.name),
             variable: os.environ.get(variable) or None,
-            f"{field.name} in {config}": stored.get(field.name),
+            f"{key} in {config}": stored.get(key),
         }
         given = {
             place: _convert(value, field.type, kind, place)
@@ -79,7 +89,7 @@ def load(
         }
         if not given and field.required:
             raise MissingSettingError(
-                f"{flag} is required (or {variable}, or {field.name} in --config FILE)"
+                f"{flag} is required (or {variable}, or {key} in --config FILE)"
             )
         if given and isinstance(kind, inspect.DictType):
             # Tables merge, so that a secret can come from the environment and the rest from a file.
@@ -108,8 +118,8 @@ def stored_at(name: str, config: Path | None) -> str | None:
     """Name the variable, or else the key of the file, that gives a setting."""
     if os.environ.get(variable_of(name)):
         return variable_of(name)
-    config = _config_file(config)
-    return f"{name} in {config}" if config and name in read_config(config) else None
+    config, key = _config_file(config), key_of(name)
+    return f"{key} in {config}" if config and key in read_config(config) else None
 
 
 def _config_file(given: Path | None) -> Path | None:
@@ -117,7 +127,6 @@ def _config_file(given: Path | None) -> Path | None:
 
 
 def read_config(path: Path) -> dict[str, Any]:
-    """Read a settings file, refusing keys that no command knows."""
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
@@ -129,13 +138,38 @@ def read_config(path: Path) -> dict[str, Any]:
         raise HrsError(f"{path}, line {line}, is not UTF-8: save the file as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise HrsError(f"{path} is not valid TOML: {error}") from None
-    known = [name for group in all_groups() for name in group.__struct_fields__]
-    for key in sorted(stored.keys() - known):
-        hint = "".join(
-            f"; did you mean {name}?" for name in difflib.get_close_matches(key, known, 1)
-        )
-        raise HrsError(f"{path}: there is no setting {key!r}{hint}")
     return stored
+
+
+def check_config(config: Path | None, flags: Collection[str] = ()) -> None:
+    """Refuse a key that no command knows. `flags` are those that are no settings."""
+    if path := _config_file(config):
+        for key in sorted(read_config(path).keys() - _known()):
+            raise HrsError(f"{path}: there is no setting {key!r}{_hint(key, flags, str)}")
+
+
+def unknown_variables(flags: Collection[str] = ()) -> list[str]:
+    """Word a warning for each HRS_* variable that no command reads. It never shows the value."""
+    ours = (name for name in os.environ if name.upper().startswith("HRS_"))
+    names = sorted(name for name in ours if not NO_SETTING.match(f"{name}={os.environ[name]}"))
+    known = set(map(variable_of, _known())) if names else set()
+    return [
+        f"{printable(name)} is ignored, as there is no such setting"
+        + _hint(name[4:].lower(), flags, variable_of, "config")
+        for name in names
+        if name not in known
+    ]
+
+
+def _hint(name: str, flags: Collection[str], spell: Callable[[str], str], *also: str) -> str:
+    if flag_of(name) in flags and name not in (*_known(), *also):
+        return f"; {flag_of(name)} can only be given as a flag"
+    nearest = difflib.get_close_matches(name, [*_known(), *also], 1)
+    return f"; did you mean {spell(nearest[0])}?" if nearest else ""
+
+
+def _known() -> set[str]:
+    return {key_of(name) for group in all_groups() for name in group.__struct_fields__}
 
 
 def all_groups() -> list[type[Struct]]:
@@ -180,9 +214,11 @@ def _flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def _as_written(value: Any, kind: inspect.Type) -> Any:
-    """Let TOML's bare numbers and booleans stand for text, as in `capacity = 200`."""
+    """Let TOML's bare numbers, booleans and dates stand for text, as in `capacity = 200`."""
     if isinstance(kind, inspect.StrType) and isinstance(value, int | float):
         return str(value).lower()
+    if isinstance(kind, inspect.StrType) and isinstance(value, date):
+        return value.isoformat()
     if isinstance(kind, inspect.FloatType) and isinstance(value, str):
         try:
             return float(value)  # msgspec takes only JSON's spellings, so not ".5"

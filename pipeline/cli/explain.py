@@ -25,7 +25,7 @@ def _moment(text: str) -> float:
 
 
 @click.command()
-@click.argument("video")
+@click.argument("video", required=False)
 @takes_trace(required=False)
 @prints_to_output
 @click.option("--at", type=_moment, metavar="TIME", help="Unix seconds or ISO 8601; else the end.")

@@ -57,7 +57,7 @@ def warn(message: str) -> None:
     """Write one line to standard error, in the form of the command's log if it keeps one."""
     _, has_log = _remembered()
     if has_log:
-        log.warning("%s", message)
+        log.warning("%s", message, extra={"unlimited": True})
     else:
         click.echo(f"warning: {message}", err=True)
 

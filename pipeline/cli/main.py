@@ -1,26 +1,16 @@
 """The entry point. A subcommand's module is imported only when it runs, so `--help` is quick."""
 
+import difflib
 import importlib
 import os
 import sys
 
 import click
 
+from pipeline.cli.guide import GUIDES
 from pipeline.errors import HrsError
 
-COMMANDS = {
-    "demo": "Run a generated trace through an embedded broker, beside LRU.",
-    "replay": "Send a trace, or a growing log, to Kafka.",
-    "run": "Run the job: requests in, admit and evict decisions out.",
-    "follow": "Print decisions, or what is cached now.",
-    "edge": "Make an nginx edge hold the videos that were decided.",
-    "compare": "Measure HRS beside other cache policies on a trace.",
-    "explain": "Say why a video is cached, or why not.",
-    "tune": "Pick hyper-parameters on a trace.",
-    "train": "Fit a model file that the job can start from.",
-    "inspect": "Print what was understood of a trace.",
-    "generate": "Write a seeded, generated trace.",
-}
+COMMANDS = {name: guide.summary for name, guide in GUIDES.items()}
 
 
 class LazyGroup(click.Group):
@@ -30,7 +20,17 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return getattr(importlib.import_module(f"pipeline.cli.{cmd_name}"), cmd_name)
+        from pipeline.cli.help import GuidedCommand
+
+        return GuidedCommand(getattr(importlib.import_module(f"pipeline.cli.{cmd_name}"), cmd_name))
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not ctx.resilient_parsing:
+            for nearest in difflib.get_close_matches(args[0].lower(), COMMANDS, 1):
+                ctx.fail(f"No such command {args[0]!r}. Did you mean {nearest!r}?")
+        return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
@@ -43,10 +43,19 @@ class LazyGroup(click.Group):
             raise click.ClickException(str(error)) from None
 
 
-@click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="'hrs COMMAND -h' shows examples and the common flags; --help shows them all.",
+)
 @click.version_option(package_name="hrs-cache")
 def hrs() -> None:
-    """Decide which videos an edge cache should hold."""
+    """Decide which videos an edge cache should hold.
+
+    \b
+    Start with your own log:
+      hrs compare access.log
+    """
 
 
 def main() -> None:

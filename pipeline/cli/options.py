@@ -8,29 +8,76 @@ from typing import Any
 import click
 from msgspec import NODEFAULT, Struct, inspect
 
-from pipeline.cli.given import remember
+from pipeline.cli.given import remember, warn
 from pipeline.job.logs import set_up_logs
 from pipeline.job.settings import LogSettings
-from pipeline.settings import MissingSettingError, describe, flag_of, load
+from pipeline.settings import (
+    MissingSettingError,
+    check_config,
+    describe,
+    flag_of,
+    load,
+    unknown_variables,
+)
 
 Command = Callable[..., Any]
+
+# What a text stands for, where "TEXT" would say too little.
+METAVARS = {
+    "SIZE": ("capacity", "default_size", "holding_limit", "min_free", "download_limit"),
+    "FILE": ("output", "init", "catalogue", "access_log", "origin_ca"),
+    "DIR": ("state", "cache_dir"),
+    "NAME": ("edge", "topic"),
+    "TRACE": ("input",),
+    "PREFIX": ("topic_prefix",),
+    "HOST:PORT": ("brokers",),
+    "[HOST:]PORT": ("metrics_address", "listen"),
+    "REGEX": ("video_pattern",),
+    "TIME": ("from_", "until", "start"),
+    "URL": ("origin",),
+}
+
+
+class Setting(click.Option):
+    """A flag that is also a variable and a key of the settings file."""
+
+    def __init__(self, *declarations: Any, group: str, **attributes: Any) -> None:
+        super().__init__(*declarations, **attributes)
+        self.group = group
+
+    def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
+        record = super().get_help_record(ctx)
+        return (f"--[no-]{self.opts[0][2:]}", record[1]) if record and self.is_flag else record
 
 
 def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command], Command]:
     """Give a command `--config` and a flag for each field, and pass it each group by name.
 
     A group named in `optional` is passed as None if a field that it requires is missing. The
-    field `input` may be given as arguments too, like any command's trace.
+    field `input` may be given as arguments too, like any command's trace. Of two fields with one
+    name, the later describes the flag.
     """
-    fields = {f.name: (f, kind, text) for g in groups.values() for f, kind, text in describe(g)}
+    options = {
+        field.name: _option(group, field.name, field.default, kind, description)
+        for group in groups.values()
+        for field, kind, description in describe(group)
+    }
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_groups(config: Path | None, **arguments: Any) -> Any:
-            given = {name: arguments.pop(name) for name in fields}
+            given = {name: arguments.pop(name) for name in options}
             if traces := arguments.pop("traces", ()):
                 given["input"] = ",".join(filter(None, [*traces, given["input"]]))
             flags = {name: value for name, value in given.items() if value not in (None, ())}
+            check_config(config, _flags_only())
+            logs = load(LogSettings, flags, config) if LogSettings in groups.values() else None
+            if logs:
+                set_up_logs(logs)
+            remember(config, has_log=logs is not None)
+            # Before the groups, as a mistyped name is the likely cause of a missing setting.
+            for doubt in unknown_variables(_flags_only()):
+                warn(doubt)
             for name, group in groups.items():
                 try:
                     arguments[name] = load(group, flags, config)
@@ -38,16 +85,12 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
                     if name not in optional:
                         raise
                     arguments[name] = None
-            logs = [group for group in arguments.values() if isinstance(group, LogSettings)]
-            if logs:
-                set_up_logs(logs[0])
-            remember(config, has_log=bool(logs))
             return command(**arguments)
 
         decorated: Command = with_groups
-        for field, kind, description in reversed(fields.values()):
-            decorated = _option(field.name, field.default, kind, description)(decorated)
-        if "input" in fields:
+        for option in reversed(options.values()):
+            decorated = option(decorated)
+        if "input" in options:
             decorated = click.argument("traces", metavar="[TRACE]...", nargs=-1)(decorated)
         return click.option(
             "--config",
@@ -58,27 +101,38 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
     return decorate
 
 
+def _flags_only() -> list[str]:
+    params = click.get_current_context().command.params
+    return [flag for param in params if not isinstance(param, Setting) for flag in param.opts]
+
+
 def _option(
-    name: str, default: Any, kind: inspect.Type, description: str
+    group: type[Struct], name: str, default: Any, kind: inspect.Type, description: str
 ) -> Callable[[Command], Command]:
     flag = flag_of(name)
     if default not in (NODEFAULT, None, False, "", ()):
         values = default if isinstance(default, tuple) else (default,)
         shown = ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)
-        description += f"  [default: {shown}]"
+        description += f"  [default: {'on' if default is True else shown}]"
+    option = functools.partial(click.option, cls=Setting, group=group.__name__, help=description)
     match kind:
         case inspect.BoolType():
-            return click.option(f"{flag}/--no-{flag[2:]}", name, default=None, help=description)
+            return option(f"{flag}/--no-{flag[2:]}", name, default=None)
         case inspect.DictType():
-            return click.option(flag, name, multiple=True, metavar="KEY=VALUE", help=description)
+            return option(flag, name, multiple=True, metavar="KEY=VALUE")
         case inspect.LiteralType(values=choices):
-            return click.option(flag, name, type=click.Choice(choices), help=description)
+            return option(flag, name, type=click.Choice(choices), **_choices(choices, description))
         case inspect.VarTupleType():
             metavar = "A,B,..."
         case inspect.IntType() | inspect.FloatType():
             metavar = "NUMBER"
         case _:
-            metavar = "TEXT"
-    if name == "output":
-        return click.option("-o", flag, name, metavar="FILE", help=description)
-    return click.option(flag, name, metavar=metavar, help=description)
+            metavar = next((word for word, names in METAVARS.items() if name in names), "TEXT")
+    return option(*["-o"] * (name == "output"), flag, name, metavar=metavar)
+
+
+def _choices(choices: tuple[Any, ...], description: str) -> dict[str, Any]:
+    """Move a long list of choices into the description, where it can wrap."""
+    if len("|".join(choices)) < 40:
+        return {}
+    return {"metavar": "NAME", "help": f"{description}  [one of: {', '.join(choices)}]"}

@@ -21,7 +21,7 @@ class _Handler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         message = self.format(record)
-        if record.levelno == logging.WARNING:
+        if record.levelno == logging.WARNING and not hasattr(record, "unlimited"):
             place = (record.pathname, record.lineno)
             began, count = self._bursts.get(place, (0.0, 0))
             if record.created - began > BURST_SECONDS:

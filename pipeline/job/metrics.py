@@ -2,22 +2,17 @@
 
 import contextlib
 import math
-import socket
-import threading
 import time
 from collections.abc import Iterator
-from http import HTTPStatus
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily as Counter
 from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 from prometheus_client.core import SummaryMetricFamily as Summary
 
-from pipeline.errors import HrsError
-from pipeline.job.settings import split_address
 from pipeline.job.status import Status
+from pipeline.monitoring import as_label, serve
 
 STALLED_SECONDS = 60
 
@@ -49,11 +44,11 @@ class _Collector:
         for name, meaning in EDGE_COUNTERS.items():
             counter = Counter(f"hrs_{name}", meaning, labels=["edge"])
             for tally in tallies:
-                counter.add_metric([tally.edge], getattr(tally, name))
+                counter.add_metric([as_label(tally.edge)], getattr(tally, name))
             yield counter
         rate = Gauge("hrs_hit_rate", "Hits over requests, since the first.", labels=["edge"])
         for tally in tallies:
-            rate.add_metric([tally.edge], tally.hits / max(tally.requests, 1))
+            rate.add_metric([as_label(tally.edge)], tally.hits / max(tally.requests, 1))
         yield rate
 
 
@@ -80,46 +75,5 @@ def illness(status: Status) -> str | None:
     return status.trouble
 
 
-@contextlib.contextmanager
-def serve_metrics(address: str, status: Status) -> Iterator[None]:
-    registry = _registry(status)
-    host, port = split_address(address, "--metrics-address")
-
-    class Handler(BaseHTTPRequestHandler):
-        timeout = 10
-
-        def do_GET(self) -> None:
-            path, ill = self.path.partition("?")[0], illness(status)
-            if path == "/metrics":
-                self._answer(HTTPStatus.OK, generate_latest(registry))
-            elif path != "/health":
-                self._answer(HTTPStatus.NOT_FOUND, b"try /metrics or /health\n")
-            elif ill:
-                self._answer(HTTPStatus.SERVICE_UNAVAILABLE, f"{ill}\n".encode())
-            else:
-                self._answer(HTTPStatus.OK, b"ok\n")
-
-        def log_message(self, *_: object) -> None:
-            """Scrapes are not worth a log line."""
-
-        def _answer(self, code: HTTPStatus, body: bytes) -> None:
-            with contextlib.suppress(ConnectionError):
-                self.send_response(code)
-                self.send_header("Content-Type", "text/plain; version=0.0.4; charset=utf-8")
-                self.send_header("Content-Length", str(len(body)))
-                self.end_headers()
-                self.wfile.write(body)
-
-    class Server(ThreadingHTTPServer):
-        address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
-
-    try:
-        server = Server((host, port), Handler)
-    except OSError as error:
-        raise HrsError(f"cannot serve metrics at {host}:{port}: {error.strerror}") from None
-    with server:
-        threading.Thread(target=server.serve_forever, name="metrics", daemon=True).start()
-        try:
-            yield
-        finally:
-            server.shutdown()
+def serve_metrics(address: str, status: Status) -> contextlib.AbstractContextManager[None]:
+    return serve(address, _registry(status), lambda: illness(status))

@@ -1,27 +1,25 @@
 """What the job shows of itself: progress while it runs, and a summary when it ends."""
 
 import contextlib
+import itertools
 import json
-import logging
 import math
 import sys
-import threading
 import time
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from pipeline.job.plan import Plan
 from pipeline.job.status import Status
+from pipeline.progress import in_background
 from pipeline.traces.report import printable
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 REFRESH_SECONDS = 0.25
-LOG_SECONDS = 30
-
-log = logging.getLogger(__name__)
 
 
 def summarise(status: Status) -> dict[str, Any]:
@@ -77,28 +75,18 @@ def as_text(summary: dict[str, Any]) -> str:
 
 
 @contextlib.contextmanager
-def show_progress(status: Status, bar: "Progress") -> Iterator[None]:
-    """Keep a bar current on a terminal, and elsewhere log a line now and then."""
-    done = threading.Event()
-
-    def show() -> None:
+def show_progress(status: Status, shown: AbstractContextManager["Progress"]) -> Iterator[None]:
+    """Keep a `progress_bar` current."""
+    with shown as bar:
         task = bar.add_task("Starting", total=None)
-        while not done.wait(LOG_SECONDS if bar.disable else REFRESH_SECONDS):
-            if bar.disable:
-                log.info("%s", _position(status))
-            else:
-                text = _position(status) if status.polled else "Starting"
-                total = None if status.progress is None else 1
-                bar.update(task, description=text, total=total, completed=status.progress)
 
-    thread = threading.Thread(target=show, name="progress", daemon=True)
-    with bar:
-        thread.start()
-        try:
+        def update() -> None:
+            text = _position(status) if status.polled else "Starting"
+            total = None if status.progress is None else 1
+            bar.update(task, description=text, total=total, completed=status.progress)
+
+        with in_background(update, itertools.repeat(REFRESH_SECONDS)):
             yield
-        finally:
-            done.set()
-            thread.join()
 
 
 def _position(status: Status) -> str:

@@ -33,7 +33,7 @@ def test_reports_reach_the_metrics_with_the_edge_escaped(status):
         lines = opener.open(f"http://127.0.0.1:{port}/metrics").read().decode().split("\n")
         with pytest.raises(HrsError, match="in use"), serve_metrics(str(port), status):
             pass
-    assert 'hrs_hit_rate{edge="a \\"b\\"\\n\x1b"} 0.25' in lines
+    assert 'hrs_hit_rate{edge="a \\"b\\"\\\\x0a\\\\x1b"} 0.25' in lines
     assert {"hrs_refit_seconds_sum 0.75", "hrs_refits_failed_total 1.0"} <= set(lines)
 
 

@@ -1,0 +1,120 @@
+"""What the help says of each command beyond its own flags and docstring."""
+
+from typing import NamedTuple
+
+
+class Guide(NamedTuple):
+    summary: str
+    examples: tuple[str, ...]
+    required: tuple[str, ...] = ()  # flags, which both kinds of help list first
+    usual: tuple[str, ...] = ()  # the other flags of `-h`
+    heading: str = "Required"
+
+
+GUIDES = {
+    "compare": Guide(
+        "Measure what HRS would save on a trace, beside other policies.",
+        (
+            "hrs compare access.log --parts",
+            "hrs compare trace.csv --capacity 200,2000 --report report.html",
+        ),
+        usual=(
+            *("--capacity", "--parts", "--policies", "--warmup", "--video-pattern", "--edge"),
+            *("--report", "--json"),
+        ),
+    ),
+    "inspect": Guide(
+        "Print what was understood of a trace.",
+        ("hrs inspect access.log", "hrs inspect trace.csv --columns time=ts,video=id"),
+        usual=("--format", "--columns", "--video-pattern", "--parts", "--edge", "--json"),
+    ),
+    "demo": Guide(
+        "Run a generated trace through an embedded broker, beside LRU.",
+        ("hrs demo",),
+        usual=("--requests", "--capacity"),
+    ),
+    "replay": Guide(
+        "Send a trace, or a growing log, to Kafka.",
+        (
+            "hrs replay trace.csv --brokers kafka:9092",
+            "hrs replay access.log --follow --edge paris --brokers kafka:9092",
+        ),
+        required=("--brokers",),
+        usual=(
+            *("--topic-prefix", "--follow", "--speed", "--parts", "--edge", "--video-pattern"),
+            "--kafka",
+        ),
+    ),
+    "run": Guide(
+        "Run the job: requests in, admit and evict decisions out.",
+        (
+            "hrs run --brokers kafka:9092 --capacity 500GB --parts",
+            "hrs run trace.csv --capacity 200 -o decisions.jsonl",
+        ),
+        required=("--capacity", "--brokers"),
+        usual=(
+            *("--parts", "--topic-prefix", "--output", "--edge", "--video-pattern", "--state"),
+            *("--processes", "--metrics-address", "--kafka"),
+        ),
+        heading="Required (a TRACE can take the place of --brokers)",
+    ),
+    "edge": Guide(
+        "Make an nginx edge hold the videos that were decided.",
+        (
+            "hrs edge --config edge.toml --print-config > /etc/nginx/conf.d/hrs.conf",
+            "hrs edge --config edge.toml --brokers kafka:9092",
+        ),
+        required=("--edge", "--origin", "--video-paths", "--cache-dir", "--brokers"),
+        usual=("--print-config", "--listen", "--topic-prefix", "--kafka"),
+    ),
+    "follow": Guide(
+        "Print decisions, or what is cached now.",
+        (
+            "hrs follow --brokers kafka:9092",
+            "hrs follow --brokers kafka:9092 --edge paris --contents",
+        ),
+        required=("--brokers",),
+        usual=("--edge", "--contents", "--until-end", "--topic-prefix", "--kafka"),
+    ),
+    "explain": Guide(
+        "List an edge's top videos, or say why one is cached.",
+        (
+            "hrs explain --edge paris --brokers kafka:9092",
+            "hrs explain v1 trace.csv --edge paris --capacity 200 --plot v1.png",
+        ),
+        required=("--brokers", "--input", "--capacity"),
+        usual=("--edge", "--at", "--plot", "--parts", "--topic-prefix", "--json", "--output"),
+        heading="Required (--brokers, or else a trace and --capacity)",
+    ),
+    "tune": Guide(
+        "Pick hyper-parameters on a trace.",
+        ("hrs tune trace.csv --capacity 200 -o tuned.toml",),
+        required=("--capacity",),
+        usual=("--output", "--parts", "--model", "--vary", "--max-trials"),
+    ),
+    "train": Guide(
+        "Fit a model file that the job can start from.",
+        ("hrs train trace.csv -o model.hrs",),
+        required=("--output",),
+        usual=("--model", "--edge", "--video-pattern"),
+    ),
+    "generate": Guide(
+        "Write a seeded, generated trace.",
+        ("hrs generate --requests 100000 --days 14 -o trace.csv",),
+        usual=("--output", "--requests", "--videos", "--edges", "--days", "--sizes", "--seed"),
+    ),
+}
+
+# The sections of `--help`, in order. A flag goes under the first that names it, or else its group
+# of settings; a group that is not named here comes first, under the name of its class.
+SECTIONS = {
+    "Cache": ("CacheSettings", "CacheChoices", "--parts"),
+    "Input and output": ("JobSettings",),
+    "Kafka": ("KafkaSettings", "TopicSettings"),
+    "Reading a trace": ("TraceSettings", "--viewing-gap"),
+    "State": ("--init", "--state", "--checkpoint", "--checkpoint-interval", "--accept-new-topic"),
+    "Event time": ("--lateness", "--idle-timeout"),
+    "Processes": ("--processes", "--addresses", "--process-id"),
+    "Monitoring": ("LogSettings", "--metrics-address"),
+    "Model": ("ModelSettings",),
+}
