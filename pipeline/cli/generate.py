@@ -1,16 +1,26 @@
 """`hrs generate`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
+from pipeline.cli.arguments import takes_trace
+from pipeline.cli.given import warn_unused
 from pipeline.cli.options import with_settings
+from pipeline.cli.trace_input import read_trace
+from pipeline.evaluation.settings import PlaybackSettings
+from pipeline.files import check_writable
 from pipeline.progress import progress_bar
-from pipeline.traces.settings import GenerateSettings
+from pipeline.traces.settings import GenerateSettings, TraceSettings
+
+if TYPE_CHECKING:
+    from operators.records import Requests
 
 
 @click.command()
+@takes_trace(required=False)
 @click.option(
     "--output",
     "-o",
@@ -18,21 +28,37 @@ from pipeline.traces.settings import GenerateSettings
     default="-",
     help="The CSV file, gzipped if it ends in .gz.  [default: standard output]",
 )
-@with_settings(settings=GenerateSettings)
-def generate(output: Path, settings: GenerateSettings) -> None:
+@with_settings(shape=GenerateSettings, habits=PlaybackSettings)
+def generate(
+    paths: tuple[Path, ...], output: Path, shape: GenerateSettings, habits: PlaybackSettings
+) -> None:
     """Write a seeded, generated trace.
 
     It has Zipf popularity, releases that rise and fade, a daily cycle and several edges.
+    With --parts and a TRACE, each request of that trace is played as a viewing instead.
     """
-    from operators.records import Requests
-    from pipeline.traces import generate as generator
+    from pipeline.evaluation.playback import generate_parts, play
+    from pipeline.traces import generate as whole_videos
     from pipeline.traces.writer import write_csv
 
-    def batches() -> Iterator[Requests]:
-        with progress_bar() as bar:
-            task = bar.add_task("Generating", total=settings.requests)
-            for batch in generator.generate(settings):
-                yield batch
-                bar.advance(task, len(batch))
+    if paths and not habits.parts:
+        raise click.UsageError("a TRACE is only played, with --parts. To name the output, use -o.")
+    if paths:
+        warn_unused("with a trace", GenerateSettings, but=("seed",))
+        check_writable(output, paths)
+        batches = play(read_trace(paths, TraceSettings(), "Playing"), habits, shape.seed)
+    elif habits.parts:
+        warn_unused("with --parts", "sizes")
+        batches = _with_progress(generate_parts(shape, habits), shape.requests)
+    else:
+        warn_unused("without --parts", PlaybackSettings, but=("parts",))
+        batches = _with_progress(whole_videos.generate(shape), shape.requests)
+    write_csv(batches, output, shape.sizes, habits.parts)
 
-    write_csv(batches(), output, settings.sizes)
+
+def _with_progress(batches: Iterable["Requests"], rows: int) -> Iterator["Requests"]:
+    with progress_bar() as bar:
+        task = bar.add_task("Generating", total=rows)
+        for batch in batches:
+            yield batch
+            bar.advance(task, len(batch))

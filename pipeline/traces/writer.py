@@ -14,24 +14,33 @@ from operators.records import Requests
 from pipeline.errors import HrsError
 
 
-def write_csv(batches: Iterable[Requests], path: Path, sizes: bool = False) -> None:
-    """Write `time,video,edge` rows, gzipped if the name ends in .gz; `-` is standard output.
-
-    Nothing is quoted, so ids must be plain, as generated ones are.
-    """
-    names = ["time", "video", "edge", "size"] if sizes else ["time", "video", "edge"]
-    options = csv.WriteOptions(include_header=False, quoting_style="none")
+def write_csv(
+    batches: Iterable[Requests], path: Path, sizes: bool = False, parts: bool = False
+) -> None:
+    """Write `time,video,edge` rows, gzipped if the name ends in .gz; `-` is standard output."""
+    names = ["time", "video", "edge", *(["part", "bytes", "client"] if parts else ["size"] * sizes)]
     try:
         with _create(path) as file:
             file.write(",".join(names).encode() + b"\n")
             for batch in batches:
-                rows = pa.BufferOutputStream()
-                csv.write_csv(pa.table({n: getattr(batch, n) for n in names}), rows, options)
-                file.write(rows.getvalue())
+                columns = vars(batch) | {"bytes": batch.size}
+                file.write(_lines(pa.table({name: columns[name] for name in names})))
     except BrokenPipeError:
         raise  # the reader has had enough, as `head` does; click ends quietly
     except OSError as error:
         raise HrsError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _lines(table: pa.Table, quoting: str = "none") -> pa.Buffer:
+    """Arrow quotes every text or none, so quote only a batch that has an id which needs it."""
+    lines = pa.BufferOutputStream()
+    try:
+        csv.write_csv(table, lines, csv.WriteOptions(include_header=False, quoting_style=quoting))
+    except pa.ArrowInvalid:
+        if quoting != "none":
+            raise
+        return _lines(table, "needed")
+    return lines.getvalue()
 
 
 def _create(path: Path) -> AbstractContextManager[Any]:

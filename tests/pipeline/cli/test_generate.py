@@ -1,3 +1,5 @@
+import csv
+
 import pytest
 from click.testing import CliRunner
 
@@ -33,3 +35,13 @@ def test_a_wrong_argument_is_named(tmp_path, monkeypatch, arguments, message):
     result = CliRunner().invoke(hrs, ["generate", *arguments])
     assert result.exit_code == 1
     assert message in result.stderr
+
+
+def test_a_trace_is_played_as_segments_and_its_ids_stay_whole(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "views.csv").write_text('time,video\n1700000000,"a,""b"\n1700009000,c\n')
+    result = CliRunner().invoke(hrs, ["generate", "views.csv", "--parts", "--days", "3"])
+    rows = list(csv.DictReader(result.stdout.splitlines()))
+    assert list(rows[0]) == ["time", "video", "edge", "part", "bytes", "client"]
+    assert {(row["video"], row["client"]) for row in rows} == {('a,"b', "1"), ("c", "2")}
+    assert "--days has no effect with a trace" in result.stderr
