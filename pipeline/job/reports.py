@@ -1,11 +1,12 @@
 """Gather the operators' reports from every process into the status."""
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
+from operators.edges.decisions import Leaders
 from operators.records import Folded, Refit, Tally
 from pipeline.job.status import Status, Stored
 
@@ -28,9 +29,14 @@ class ReportSink(FixedPartitionedSink[Any, Stored]):
         reports = _Reports(self.status)
         if resume_state:
             vars(self.status).update(resume_state["counts"])
-            reports.write_batch([Tally(**fields) for fields in resume_state["tallies"]])
+            reports.write_batch(list(map(_restored, resume_state["tallies"])))
             reports.write_batch([Folded(*item) for item in resume_state.get("folded", {}).items()])
         return reports
+
+
+def _restored(stored: Stored) -> Tally:
+    """An earlier format had fields that a tally no longer has."""
+    return Tally(**{f.name: stored[f.name] for f in fields(Tally) if f.name in stored})
 
 
 @dataclass(frozen=True)
@@ -47,6 +53,8 @@ class _Reports(StatefulSinkPartition[Any, Stored]):
                     status.decided = max(status.decided, report.watermark)
                 case Folded():
                     self.folded[report.group] = report.rows
+                case Leaders():
+                    status.leaders[report.edge] = report
                 case Refit():
                     self._count(report)
         status.folded = sum(self.folded.values())

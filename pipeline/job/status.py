@@ -3,9 +3,12 @@
 import math
 import time
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from operators.records import Tally
+
+if TYPE_CHECKING:
+    from operators.edges.decisions import Leaders
 
 # What a step gives Bytewax to keep: plain values and arrays, never classes of ours.
 Stored = dict[str, Any]
@@ -28,7 +31,7 @@ class Status:
     progress: float | None = None  # 0 to 1, if the input has an end
     finished: bool = False
     tallies: dict[str, Tally] = field(default_factory=dict)
-    leaders: dict[str, Any] = field(default_factory=dict)  # by edge; not stored
+    leaders: dict[str, "Leaders"] = field(default_factory=dict)  # by edge; not stored
     decided: float = -math.inf  # the watermark that has come through to the caches
     refits: int = 0
     failed_refits: int = 0

@@ -2,12 +2,14 @@
 
 import functools
 import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bytewax.dataflow import Dataflow
+from bytewax.inputs import Source
 
-from pipeline.errors import HrsError
+from pipeline.files import check_writable
 from pipeline.flow import Sinks, build_flow
 from pipeline.job.file_sink import FileSink
 from pipeline.job.kafka_feed import KafkaFeed
@@ -35,7 +37,15 @@ class Wiring:
             names = ["requests", "decisions", "rejected", *["intensities"] * job.intensities]
             Cluster(plan.kafka).create_missing(map(plan.kafka.topic, names), plan.topics.partitions)
 
-    def flow(self, status: Status, stop: threading.Event, resuming: bool) -> Dataflow:
+    def flow(
+        self,
+        status: Status,
+        stop: threading.Event,
+        resuming: bool,
+        wrap_source: Callable[[RequestSource], Source[Any]] = lambda source: source,
+        **options: Any,
+    ) -> Dataflow:
+        """`options` are passed on to `build_flow`."""
         plan, reports = self._plan, ReportSink(status, self._plan.job.process_id == 0)
         if plan.job.input:
             file = FileSink(plan.output, durable=plan.state_folder is not None)
@@ -54,7 +64,9 @@ class Wiring:
         source = RequestSource(
             functools.partial(self._feed, status), plan.job, status, stop, plan.cache.parts
         )
-        return build_flow(source, sinks, plan.model, plan.cache, self._trained)
+        return build_flow(
+            wrap_source(source), sinks, plan.model, plan.cache, self._trained, **options
+        )
 
     def _feed(self, status: Status, stored: Stored | None) -> Feed:
         if self.trace is None:
@@ -68,7 +80,7 @@ def _open_trace(plan: Plan) -> "Trace":
     # Imported here, because a job on Kafka has no use for the time and memory that Arrow takes.
     from pipeline.traces.reader import Trace
 
-    trace, output = Trace(plan.inputs, plan.trace), plan.output
-    if output and output.exists() and any(p.exists() and output.samefile(p) for p in trace.paths):
-        raise HrsError(f"--output {output} is also an input")
+    trace = Trace(plan.inputs, plan.trace)
+    if plan.output:
+        check_writable(plan.output, trace.paths)
     return trace
