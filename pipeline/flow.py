@@ -10,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from types import UnionType
-from typing import Any
+from typing import Any, Protocol
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow, Stream
@@ -30,6 +30,14 @@ from pipeline.messages import Messages, encode
 Builder = Callable[[Any], op.StatefulBatchLogic[Any, Any, Any]]
 
 
+class Steps(Protocol):
+    """Bytewax's operators that keep state, or stand-ins that store it in another way."""
+
+    def input(self, step_id: str, flow: Dataflow, source: Source[Any]) -> Stream[Any]: ...
+
+    def stateful_batch(self, step_id: str, up: Stream[Any], builder: Builder) -> Stream[Any]: ...
+
+
 @dataclass(frozen=True)
 class Sinks:
     """Where the flow's outputs go. Items are (key, value), so a sink may be partitioned."""
@@ -46,30 +54,25 @@ def build_flow(
     model: ModelSettings,
     cache: CacheSettings,
     trained: TrainedModel | None = None,
-    stored: Callable[[str, Builder], Builder] = lambda step, builder: builder,
+    steps: Steps = op,
 ) -> Dataflow:
-    """Wire the operators. Stored state is filed under the step ids, so they must not change.
-
-    `stored` may wrap each stateful step's builder, to keep its snapshots outside Bytewax.
-    """
+    """Wire the operators. Stored state is filed under the step ids, so they must not change."""
     flow, groups, timer = Dataflow("hrs"), model.key_groups, time.perf_counter
-    arrivals = source(flow) if callable(source) else op.input("requests", flow, source)
+    arrivals = source(flow) if callable(source) else steps.input("requests", flow, source)
 
     requests = op.flat_map("by_video", arrivals, partial(by_video, groups=groups))
-    videos = op.stateful_batch(
+    videos = steps.stateful_batch(
         "intensity",
         requests,
-        stored(
-            "intensity", partial(IntensityLogic, model, trained, timer, cache.prefetch_budget > 0)
-        ),
+        partial(IntensityLogic, model, trained, timer, cache.prefetch_budget > 0),
     )
     updates = op.flat_map(
         "by_edge", _only("updates", videos, Parcel), lambda i: by_edge(i[1], groups)
     )
-    edges = op.stateful_batch(
+    edges = steps.stateful_batch(
         "ranked_cache",
         updates,
-        stored("ranked_cache", partial(RankedCacheLogic, model, cache, trained, timer)),
+        partial(RankedCacheLogic, model, cache, trained, timer),
     )
 
     if sinks.decisions:
