@@ -1,5 +1,6 @@
 """Kafka clients that carry the user's librdkafka settings, and keep secrets out of messages."""
 
+import functools
 import logging
 import re
 import time
@@ -31,6 +32,10 @@ CONSUMER_DEFAULTS = {
 log = logging.getLogger(__name__)
 
 
+class UnreachableError(HrsError):
+    """Kafka does not answer now. Unlike a refusal, this may pass by itself."""
+
+
 class _LibraryLog:
     """Takes librdkafka's log. Trouble that matters also comes as an error, so this is detail."""
 
@@ -57,6 +62,12 @@ def describe(error: KafkaError | KafkaException, settings: KafkaSettings) -> str
     return redact(cause.str() if isinstance(cause, KafkaError) else cause, settings)
 
 
+@functools.cache
+def warn_overridden(name: str, value: str) -> None:
+    """Say, once, that a setting of the user's is not obeyed."""
+    log.warning("--kafka %s has no effect: hrs needs it to be %s", name, value)
+
+
 def open_client(
     kind: Callable[[dict[str, Any]], Client],
     settings: KafkaSettings,
@@ -66,6 +77,10 @@ def open_client(
     """Make a client. The user's settings override `defaults`, but not those that are `required`."""
     if not settings.brokers:
         raise HrsError("--brokers is required (or HRS_BROKERS, or brokers in --config FILE)")
+    for name, value in (required or {}).items():
+        needed = str(value).lower() if isinstance(value, str | int) else "its own"
+        if settings.kafka.get(name, needed).lower() != needed:
+            warn_overridden(name, needed)
     config = {
         "bootstrap.servers": settings.brokers,
         "logger": _LibraryLog(settings),
@@ -100,11 +115,12 @@ def offset_range(
     deadline = time.monotonic() + settings.broker_timeout
     while True:
         try:
-            place = TopicPartition(topic, partition)
-            return consumer.get_watermark_offsets(place, settings.broker_timeout)
+            asked = TopicPartition(topic, partition)
+            return consumer.get_watermark_offsets(asked, settings.broker_timeout)
         except KafkaException as error:
             # A new topic or a restarted broker has no leader for a moment.
             if time.monotonic() > deadline:
                 cause = describe(error, settings)
-                raise HrsError(f"cannot read {topic}, partition {partition}: {cause}") from None
+                place = f"{topic}, partition {partition}"
+                raise UnreachableError(f"cannot read {place}: {cause}") from None
             time.sleep(0.1)

@@ -1,91 +1,155 @@
-"""Questions to the Kafka cluster: whether it answers, and what our topics look like."""
+"""Questions to the Kafka cluster: whether it answers, and what our topics and group look like."""
 
 import contextlib
 import time
 from collections.abc import Iterable
+from concurrent.futures import Future
 
-from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
-from confluent_kafka.admin import AdminClient
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
 from pipeline.errors import HrsError
-from pipeline.kafka.client import describe, open_client
+from pipeline.kafka.client import UnreachableError, describe, open_client
 from pipeline.kafka.settings import KafkaSettings
 
 CREATION_SECONDS = 30
+GROUP_SECONDS = 3
 
 
 class Cluster:
-    """An admin connection. Its methods raise `HrsError` if Kafka does not answer in time."""
+    """An admin connection. Its methods raise `UnreachableError` if Kafka does not answer."""
 
     def __init__(self, settings: KafkaSettings) -> None:
-        self._settings = settings
+        self.settings = settings
         self._errors: list[KafkaError] = []
         self._admin = open_client(AdminClient, settings, required={"error_cb": self._errors.append})
 
     def partitions(self, topic: str) -> int:
         """Count a topic's partitions; a topic that does not exist has none."""
-        try:
-            found = self._admin.list_topics(topic, self._settings.broker_timeout).topics[topic]
-        except KafkaException as error:
-            raise self._unreachable(error) from None
-        finally:
-            self._admin.poll(0)
-            self._errors.clear()
+        found = self._metadata(topic).topics[topic]
         if found.error and found.error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
             raise HrsError(f"Kafka denies access to the topic {topic}: check this user's ACLs")
         return len(found.partitions)
 
+    def topic_names(self) -> list[str]:
+        return list(self._metadata(None).topics)
+
     def topic_id(self, topic: str) -> str | None:
         """Return what tells a topic from an earlier one of its name, if the broker says."""
-        timeout = self._settings.broker_timeout
-        if not self._has_controller(topic):
-            return None
+        timeout = self.settings.broker_timeout
         try:
+            if not self._has_controller(topic):
+                return None
             answers = self._admin.describe_topics(TopicCollection([topic]), request_timeout=timeout)
             identity = answers[topic].result().topic_id
-        except KafkaException:
+        except (KafkaException, UnreachableError):
             return None
         return str(identity) if identity.get_most_significant_bits() else None
 
-    def create_missing(self, topics: Iterable[str], partitions: int) -> None:
-        """Create each topic that does not exist, with the cluster's default replication."""
-        missing = [NewTopic(topic, partitions) for topic in topics if not self.partitions(topic)]
+    def topic_configs(self, topics: list[str]) -> dict[str, dict[str, str]]:
+        """Return the configuration of those topics for which the broker gives it to this user."""
+        if not self._has_controller(topics[0]):
+            return {topic: {} for topic in topics}
+        asked = [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
+        answers = self._admin.describe_configs(asked, request_timeout=self.settings.broker_timeout)
+        return {
+            resource.name: {name: entry.value for name, entry in answer.result().items()}
+            for resource, answer in answers.items()
+            if not answer.exception()
+        }
+
+    def create_missing(self, topics: Iterable[str], partitions: int) -> list[str]:
+        """Create each topic that does not exist, with the cluster's default replication.
+
+        Returns those that a real cluster did not have.
+        """
+        missing = [topic for topic in topics if not self.partitions(topic)]
         if not missing:
-            return
-        if not self._has_controller(missing[0].topic):
-            asker = open_client(Producer, self._settings, {"allow.auto.create.topics": True})
+            return []
+        if not self._has_controller(missing[0]):
+            asker = open_client(Producer, self.settings, {"allow.auto.create.topics": True})
             with contextlib.suppress(KafkaException):
-                found = [asker.list_topics(new.topic, CREATION_SECONDS) for new in missing]
+                found = [asker.list_topics(topic, CREATION_SECONDS) for topic in missing]
                 if all(self.partitions(topic) for answer in found for topic in answer.topics):
-                    return
-        answers = self._admin.create_topics(missing, request_timeout=CREATION_SECONDS)
+                    return []
+        new = [NewTopic(t, partitions, config={"cleanup.policy": "delete"}) for t in missing]
+        answers = self._admin.create_topics(new, request_timeout=CREATION_SECONDS)
         deadline = time.monotonic() + CREATION_SECONDS
         for topic, answer in answers.items():
             try:
                 answer.result()
             except KafkaException as error:
                 if error.args[0].code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                    cause = describe(error, self._settings)
+                    cause = describe(error, self.settings)
                     raise HrsError(f"cannot create the topic {topic}: {cause}") from None
             while not self.partitions(topic):
                 if time.monotonic() > deadline:
                     raise HrsError(f"the topic {topic} was created, but Kafka does not list it")
                 time.sleep(0.05)
+        return missing
+
+    def group_offsets(self) -> list[TopicPartition]:
+        """Return what the job's group has committed, on any topic."""
+        group = self.settings.group
+        asked = [ConsumerGroupTopicPartitions(group)]
+        answers = self._admin.list_consumer_group_offsets(asked, request_timeout=GROUP_SECONDS)
+        return self._of_group(answers[group])
+
+    def commit(self, places: list[TopicPartition]) -> None:
+        """Commit offsets for the job's group, which has no members."""
+        group = self.settings.group
+        asked = [ConsumerGroupTopicPartitions(group, places)]
+        answers = self._admin.alter_consumer_group_offsets(asked, request_timeout=GROUP_SECONDS)
+        for place in self._of_group(answers[group]):
+            if place.error:
+                raise self._group_failure(place.error)
+
+    def _of_group(self, answer: Future[ConsumerGroupTopicPartitions]) -> list[TopicPartition]:
+        try:
+            return answer.result().topic_partitions or []
+        except KafkaException as error:
+            raise self._group_failure(error.args[0]) from None
+        finally:
+            self._admin.poll(0)
+            self._errors.clear()
+
+    def _group_failure(self, error: KafkaError) -> HrsError:
+        group, cause = self.settings.group, describe(error, self.settings)
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            return HrsError(f"Kafka denies access to the group {group}: this user needs Read on it")
+        if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+            return HrsError("Kafka denies access to the job's input topic: it needs Read on it")
+        if error.code() == KafkaError.UNKNOWN_MEMBER_ID:
+            return HrsError(f"other consumers have joined the group {group}")
+        return UnreachableError(f"the group {group} does not answer: {cause}")
 
     def _has_controller(self, topic: str) -> bool:
         """librdkafka's built-in cluster has none: it makes any topic that a producer asks about."""
-        try:
-            metadata = self._admin.list_topics(topic, self._settings.broker_timeout)
-        except KafkaException:
-            return False
+        metadata = self._metadata(topic)
         return metadata.controller_id in metadata.brokers
 
-    def _unreachable(self, error: KafkaException) -> HrsError:
+    def _metadata(self, topic: str | None) -> ClusterMetadata:
+        try:
+            return self._admin.list_topics(topic, self.settings.broker_timeout)
+        except KafkaException as error:
+            raise self._unreachable(error) from None
+        finally:
+            self._admin.poll(0)
+            self._errors.clear()
+
+    def _unreachable(self, error: KafkaException) -> UnreachableError:
         self._admin.poll(0)
         telling = [e for e in self._errors if e.code() != KafkaError._ALL_BROKERS_DOWN]
-        cause = describe(telling[-1] if telling else error, self._settings)
-        return HrsError(
-            f"cannot reach Kafka at {self._settings.brokers} within "
-            f"{self._settings.broker_timeout:g} s: {cause}"
+        cause = describe(telling[-1] if telling else error, self.settings)
+        return UnreachableError(
+            f"cannot reach Kafka at {self.settings.brokers} within "
+            f"{self.settings.broker_timeout:g} s: {cause}"
         )

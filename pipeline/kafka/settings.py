@@ -23,6 +23,10 @@ class KafkaSettings(Struct, frozen=True, kw_only=True):
                 "letters, digits, '.', '_' and '-'"
             )
 
+    @property
+    def group(self) -> str:
+        return self.kafka.get("group.id", self.topic_prefix)
+
     def topic(self, name: str) -> str:
         """Return the full name of `requests`, `decisions`, `intensities` or `rejected`."""
         return f"{self.topic_prefix}.{name}"

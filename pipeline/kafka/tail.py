@@ -6,16 +6,20 @@ import math
 import time
 from collections.abc import Iterator
 
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
 
 from pipeline.errors import HrsError
 from pipeline.kafka.client import describe, offset_range, open_consumer
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.ordering import Merge, Succession
 from pipeline.kafka.settings import KafkaSettings
 
 BATCH = 5000
 WAIT_SECONDS = 0.1
 CHECK_SECONDS = 3
+STALL_SECONDS = 30
+# With this much waiting for the slowest partition, the others are paused.
+HELD_BYTES = 32 << 20
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +28,9 @@ def tail(
     settings: KafkaSettings, name: str, until_end: bool = False, key: str | None = None
 ) -> Iterator[list[bytes]]:
     """Yield the values of the topic PREFIX.`name` in batches, or only those with one `key`.
+
+    A key's values come in the order of their writing, even from several partitions, and without
+    those of a job that another had taken over from.
 
     With `until_end` it stops at the offsets found at its start, and a missing topic is an error.
     Otherwise it waits for the topic and through outages, and starts again if the topic is
@@ -36,7 +43,7 @@ def tail(
             raise HrsError(f"there is no topic {topic} at {settings.brokers}: has `hrs run` run?")
         log.warning("waiting for the topic %s", topic)
     while True:
-        with contextlib.closing(_Tail(settings, cluster, topic, until_end, key)) as reader:
+        with contextlib.closing(_Tail(cluster, topic, until_end, key)) as reader:
             while reader.keep_up():
                 if values := reader.poll():
                     yield values
@@ -50,20 +57,16 @@ def tail(
 class _Tail:
     """Reads one incarnation of a topic."""
 
-    def __init__(
-        self,
-        settings: KafkaSettings,
-        cluster: Cluster,
-        topic: str,
-        until_end: bool,
-        key: str | None,
-    ) -> None:
-        self._settings, self._cluster, self._topic = settings, cluster, topic
+    def __init__(self, cluster: Cluster, topic: str, until_end: bool, key: str | None) -> None:
+        self._settings, self._cluster, self._topic = cluster.settings, cluster, topic
         self._until_end, self._key = until_end, None if key is None else key.encode()
-        self._consumer = open_consumer(settings, {"auto.offset.reset": "earliest"})
+        self._consumer = open_consumer(self._settings, {"auto.offset.reset": "earliest"})
         self._topic_id: str | None = None
         self._ends: list[float] = []
         self._check_at = 0.0
+        self._merge, self._succession = Merge(), Succession()
+        self._paused: set[int] = set()
+        self._has_read, self._fruitless_polls = False, 0
         self.behind: set[int] = set()
 
     def keep_up(self) -> bool:
@@ -87,19 +90,60 @@ class _Tail:
         return True
 
     def poll(self) -> list[bytes]:
-        values = []
+        self._fruitless_polls += 1
         for message in self._consumer.consume(BATCH, WAIT_SECONDS):
             partition, error = message.partition() or 0, message.error()
             if error and error.code() != KafkaError._PARTITION_EOF:
-                log.warning("reading %s: %s", self._topic, describe(error, self._settings))
-            elif error or (message.offset() or 0) >= self._ends[partition]:
+                self._heed(error)
+                continue
+            self._has_read, self._fruitless_polls = True, 0
+            if error or (message.offset() or 0) >= self._ends[partition]:
                 self.behind.discard(partition)
-            elif self._key is None or message.key() == self._key:
-                values.append(message.value() or b"")
-        return values
+            else:
+                self._merge.add(partition, message, self._key in (None, message.key()))
+        if self.behind and self._fruitless_polls * WAIT_SECONDS > STALL_SECONDS:
+            self._report_stall()
+        frontier = self._merge.frontier(self.behind)
+        ready = self._merge.release(frontier)
+        self._pause_those_ahead(frontier)
+        return [message.value() or b"" for message in ready if self._counts(message)]
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _counts(self, message: Message) -> bool:
+        if not (current := self._succession.is_current(message)):
+            key = (message.key() or b"").decode(errors="replace")
+            log.warning("skipped a message for %r from a job that was replaced since", key)
+        return current
+
+    def _heed(self, error: KafkaError) -> None:
+        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            return  # librdkafka looks for the group, though this consumer has no use for it
+        cause = describe(error, self._settings)
+        denied = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+        if denied:
+            cause = "Kafka denies it, as this user needs the right Read on the topic"
+        # A consumer that has been running waits for its right to come back.
+        if error.fatal() or (denied and (self._until_end or not self._has_read)):
+            raise HrsError(f"cannot read {self._topic}: {cause}")
+        log.warning("reading %s: %s", self._topic, cause)
+
+    def _report_stall(self) -> None:
+        self._fruitless_polls = 0
+        cause = describe(KafkaError(KafkaError._TIMED_OUT), self._settings)
+        stall = f"partition {min(self.behind)} of {self._topic} has sent nothing: {cause}"
+        if self._until_end:
+            raise HrsError(stall)
+        log.warning("%s", stall)
+
+    def _pause_those_ahead(self, frontier: float) -> None:
+        ahead = {p for p, reached in self._merge.reached.items() if reached > frontier}
+        paused = ahead if self._merge.bytes > HELD_BYTES else ahead & self._paused
+        if paused != self._paused:
+            self._consumer.pause([TopicPartition(self._topic, p) for p in paused - self._paused])
+            self._consumer.resume([TopicPartition(self._topic, p) for p in self._paused - paused])
+            self._paused = paused
 
     def _assign(self, partition: int) -> None:
         place = (self._consumer, self._topic, partition, self._settings)

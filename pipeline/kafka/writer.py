@@ -1,13 +1,25 @@
 """A producer that never loses a message in silence."""
 
+import functools
+import itertools
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from typing import Any
 
-from confluent_kafka import KafkaError, KafkaException, Message, Producer
+from confluent_kafka import (
+    KafkaError,
+    KafkaException,
+    Message,
+    Producer,
+    consistent,
+    fnv1a,
+    murmur2,
+)
 
 from pipeline.errors import HrsError
-from pipeline.kafka.client import describe, open_client
+from pipeline.kafka.client import describe, open_client, warn_overridden
+from pipeline.kafka.ordering import Headers
 from pipeline.kafka.settings import KafkaSettings
 
 PRODUCER_DEFAULTS = {
@@ -18,6 +30,7 @@ PRODUCER_DEFAULTS = {
     "queue.buffering.max.kbytes": 65_536,
 }
 PATIENCE_SECONDS = 5
+HASHES = {"murmur2": murmur2, "consistent": consistent, "fnv1a": fnv1a}
 
 log = logging.getLogger(__name__)
 
@@ -31,33 +44,44 @@ class Writer:
         callbacks = {"on_delivery": self._on_failure, "delivery.report.only.error": True}
         self._producer = open_client(Producer, settings, PRODUCER_DEFAULTS, callbacks)
 
-    def send(self, topic: str, values: Iterable[bytes], keys: Iterable[str]) -> None:
+    def send(self, topic: str, values: Iterable[bytes], keys: Iterable[str | bytes]) -> None:
+        """Send each value to the partition of its key."""
         produce = self._producer.produce
-        try:
-            for value, key in zip(values, keys, strict=False):
-                try:
-                    produce(topic, value, key)
-                except BufferError:
-                    self._wait(len(self._producer) // 2)
-                    produce(topic, value, key)
-        except KafkaException as error:
-            self._fail(topic, error)
-        self._poll(0)
+        for value, key in zip(values, keys, strict=False):
+            try:
+                produce(topic, value, key)
+            except (BufferError, KafkaException):
+                self._insist(topic, value, key)
+        self.poll()
+
+    def send_series(
+        self,
+        topic: str,
+        values: list[bytes],
+        key: bytes,
+        partition: int,
+        timestamp: int,
+        headers: Headers,
+    ) -> None:
+        """Send values with one key and timestamp. Only the first has `headers`, which are slow."""
+        produce: Callable[..., None] = self._producer.produce
+        shared = {"partition": partition, "timestamp": timestamp}
+        rest = iter(values)
+        for value in itertools.islice(rest, 1):
+            self._insist(topic, value, key, headers=headers, **shared)
+        for value in rest:
+            try:
+                # By position, as keywords would add half to the cost. The gaps are for callbacks.
+                produce(topic, value, key, partition, None, None, timestamp)
+            except (BufferError, KafkaException):
+                self._insist(topic, value, key, **shared)
 
     def confirm(self) -> None:
         """Return once Kafka has acknowledged everything that was sent."""
         self._wait(0)
 
-    def _wait(self, unconfirmed: int) -> None:
-        warned = time.monotonic()
-        while len(self._producer) > unconfirmed:
-            self._poll(0.05)
-            if time.monotonic() - warned > PATIENCE_SECONDS:
-                log.warning("waiting for Kafka to take %d messages", len(self._producer))
-                warned = time.monotonic()
-        self._poll(0)
-
-    def _poll(self, seconds: float) -> None:
+    def poll(self, seconds: float = 0) -> None:
+        """Take Kafka's answers so far."""
         try:
             self._producer.poll(seconds)
         except KafkaException as error:
@@ -65,9 +89,40 @@ class Writer:
         if self._failure:
             raise HrsError(self._failure)
 
+    def _insist(self, topic: str, value: bytes, key: str | bytes, **options: Any) -> None:
+        """Queue one message, however long it takes until there is room for its bytes."""
+        while True:
+            queued = len(self._producer)
+            try:
+                return self._producer.produce(topic, value, key, **options)
+            except BufferError:
+                if not queued:
+                    self._fail(topic, f"its {len(value):,} bytes exceed queue.buffering.max.kbytes")
+            except KafkaException as error:
+                self._fail(topic, error)
+            self._wait(queued // 2)
+
+    def _wait(self, unconfirmed: int) -> None:
+        warned = time.monotonic()
+        while len(self._producer) > unconfirmed:
+            self.poll(0.05)
+            if time.monotonic() - warned > PATIENCE_SECONDS:
+                log.warning("waiting for Kafka to take %d messages", len(self._producer))
+                warned = time.monotonic()
+        self.poll()
+
     def _on_failure(self, error: KafkaError, message: Message) -> None:
         self._fail(message.topic(), error)
 
-    def _fail(self, topic: str | None, error: KafkaError | KafkaException) -> None:
-        cause = describe(error, self._settings)
+    def _fail(self, topic: str | None, error: KafkaError | KafkaException | str) -> None:
+        cause = error if isinstance(error, str) else describe(error, self._settings)
         self._failure = self._failure or f"Kafka did not take a message for {topic}: {cause}"
+
+
+def partitioner(settings: KafkaSettings, partitions: int) -> Callable[[bytes], int]:
+    """Return librdkafka's choice of a key's partition, for a count that stays as it is."""
+    name = settings.kafka.get("partitioner", "murmur2").removesuffix("_random")
+    if name not in HASHES:
+        warn_overridden("partitioner", "murmur2")
+    choose = HASHES.get(name, murmur2)
+    return functools.cache(lambda key: choose(key, partitions))

@@ -1,0 +1,64 @@
+"""A job's side of its prefix: the topics, the claim to be their only writer, and the sinks."""
+
+import functools
+import logging
+from collections.abc import Mapping
+
+from bytewax.outputs import Sink
+
+from operators.records import Refit, Tally
+from pipeline.errors import HrsError
+from pipeline.flow import Sinks
+from pipeline.job.plan import Plan
+from pipeline.job.stopping import exit_on_error
+from pipeline.job.topic_sink import KafkaSink, keyed_by_edge, keyed_by_partition
+from pipeline.kafka.claim import Claim
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.topics import check_topics, prepare_topics
+from pipeline.kafka.writer import Writer
+
+log = logging.getLogger(__name__)
+
+
+class KafkaOutput:
+    """Each process makes one before the flow starts. Raises `HrsError` if another job runs."""
+
+    def __init__(self, plan: Plan, input_topic: str) -> None:
+        self._plan, kafka, job = plan, plan.kafka, plan.job
+        self._cluster = Cluster(kafka)
+        self._claim = Claim(self._cluster, input_topic, job.addresses, _leave)
+        own_input = input_topic == kafka.topic("requests")
+        names = ["requests"] * own_input + ["decisions", "rejected"]
+        topics = [kafka.topic(name) for name in names + ["intensities"] * job.intensities]
+        if job.process_id:
+            self._cluster.partitions(input_topic)  # a wrong address or password shows now
+            self._claim.watch()
+            return
+        prepare_topics(self._cluster, topics, plan.topics.partitions, plan.cache.contents_hours)
+        if not own_input:
+            check_topics(self._cluster, [input_topic])
+        if kafka.group != kafka.topic_prefix:
+            log.info("a second job on this prefix is seen only if its group.id is %s", kafka.group)
+        self._claim.take()
+
+    def sinks(self, reports: Sink[tuple[str, Tally | Refit]]) -> Sinks:
+        topic, writer = self._plan.kafka.topic, Writer(self._plan.kafka)
+        sink = functools.partial(KafkaSink, writer, self._claim, self._cluster)
+        return Sinks(
+            sink(topic("decisions"), keyed_by_edge),
+            sink(topic("intensities"), keyed_by_edge) if self._plan.job.intensities else None,
+            sink(topic("rejected"), keyed_by_partition),
+            reports,
+        )
+
+    def report(self, positions: Mapping[int, int]) -> None:
+        """Note the next offsets of a reader's partitions, which are committed for lag monitors."""
+        self._claim.report(positions)
+
+    def close(self) -> None:
+        self._claim.release()
+
+
+@exit_on_error()
+def _leave(error: HrsError) -> None:
+    raise error

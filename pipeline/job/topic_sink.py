@@ -1,0 +1,81 @@
+"""Write to a topic. A checkpoint completes only once Kafka has confirmed all that it covers."""
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import orjson
+from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
+
+from operators.records import Rejected
+from pipeline.errors import HrsError
+from pipeline.job.stopping import exit_on_error
+from pipeline.kafka.claim import Claim
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.ordering import run_headers
+from pipeline.kafka.writer import Writer, partitioner
+from pipeline.messages import Messages
+
+Item = TypeVar("Item")
+
+# Bytewax spreads these over the processes, and gives all of a key's items to one of them.
+LANES = 16
+
+
+@dataclass(frozen=True)
+class KafkaSink(FixedPartitionedSink[Item, None], Generic[Item]):
+    writer: Writer
+    claim: Claim
+    cluster: Cluster
+    topic: str
+    encode: Callable[[Item], tuple[str, list[bytes]]]
+
+    def list_parts(self) -> list[str]:
+        return [str(lane) for lane in range(LANES)]
+
+    @exit_on_error()
+    def build_part(self, step_id: str, for_part: str, resume_state: None) -> "_Lane[Item]":
+        self.claim.join()
+        return _Lane(self, self._partition_of)
+
+    @functools.cached_property
+    def _partition_of(self) -> Callable[[bytes], int]:
+        # If partitions are added, an edge moves at the next start, where `contents` comes first.
+        # A move within a run would leave consumers to guess the order of its changes.
+        count = self.cluster.partitions(self.topic)
+        if not count:
+            raise HrsError(f"the topic {self.topic} is gone")
+        return partitioner(self.cluster.settings, count)
+
+
+@dataclass(frozen=True)
+class _Lane(StatefulSinkPartition[Item, None], Generic[Item]):
+    sink: KafkaSink[Item]
+    partition_of: Callable[[bytes], int]
+
+    @exit_on_error()
+    def write_batch(self, items: list[Item]) -> None:
+        sink = self.sink
+        # Taken before the check, so that what a paused job goes on to write shows as stale.
+        now = time.time_ns() // 1_000_000
+        sink.claim.check()
+        headers = run_headers(sink.claim.run)
+        for name, values in map(sink.encode, items):
+            key = name.encode()
+            sink.writer.send_series(sink.topic, values, key, self.partition_of(key), now, headers)
+        sink.writer.poll()
+
+    @exit_on_error()
+    def snapshot(self) -> None:
+        self.sink.writer.confirm()
+
+
+def keyed_by_edge(messages: Messages) -> tuple[str, list[bytes]]:
+    return messages.edge, messages.values
+
+
+def keyed_by_partition(rejected: Rejected) -> tuple[str, list[bytes]]:
+    fields = {"v": 1, **vars(rejected), "record": rejected.record.decode(errors="backslashreplace")}
+    return str(rejected.partition), [orjson.dumps(fields)]

@@ -1,0 +1,256 @@
+"""One job per prefix: a lease, kept as the metadata of an offset that the job's group commits.
+
+That takes no right beyond reading the input, unlike a transactional id or a topic of its own.
+
+- The job's first process renews its stamp every BEAT_SECONDS. A newcomer that sees the stamp
+  change gives up. One that sees it stand still for QUIET_SECONDS writes a stamp of a higher run.
+- From then on the higher run wins, so two jobs never both give up.
+- A process writes only within TRUST_SECONDS of having seen no higher run, and a newcomer waits as
+  long before its first message. Neither rule compares two hosts' clocks.
+"""
+
+import contextlib
+import logging
+import math
+import os
+import socket
+import threading
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+import msgspec
+import xxhash
+from confluent_kafka import TopicPartition
+from msgspec.structs import replace
+
+from pipeline.errors import HrsError
+from pipeline.kafka.client import UnreachableError
+from pipeline.kafka.cluster import Cluster
+
+BEAT_SECONDS = 0.5
+QUIET_SECONDS = 4
+TRUST_SECONDS = 2
+# Two jobs that start at the same moment see each other within this time.
+SETTLE_SECONDS = 0.25
+GLANCE_SECONDS = 0.05
+# A new cluster takes a while to make its topic of offsets.
+COORDINATOR_SECONDS = 30
+PATIENCE_SECONDS = 5
+
+log = logging.getLogger(__name__)
+
+
+class Stamp(msgspec.Struct, frozen=True):
+    prefix: str
+    run: int  # higher at each start, and no lower than the start's Unix time in microseconds
+    host: str
+    pid: int
+    pid_space: str  # what `pid` is a number in
+    peers: str  # a digest of the addresses of the job's processes
+    beat: int = 0
+    released: bool = False
+
+    def __str__(self) -> str:
+        return f"process {self.pid} on {self.host}"
+
+    def has_ended(self) -> bool:
+        """Tell whether the job is known to be gone, so that nobody need wait for it."""
+        if self.released or self.pid_space != _pid_space():
+            return self.released
+        try:
+            os.kill(self.pid, 0)
+        except OSError as error:
+            return isinstance(error, ProcessLookupError)
+        return False
+
+
+class Claim:
+    """One process's hold on its prefix. It also commits the offsets that lag monitors show.
+
+    The first process calls `take`, and the others `join` once they are connected to it. `on_loss`
+    is called from a thread if another job gets the prefix.
+    """
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        topic: str,
+        addresses: tuple[str, ...],
+        on_loss: Callable[[HrsError], None],
+    ) -> None:
+        self._cluster, self._topic, self._on_loss = cluster, topic, on_loss
+        self._prefix = cluster.settings.topic_prefix
+        self._peers = xxhash.xxh64_hexdigest(",".join(addresses).encode())
+        self._stamp: Stamp | None = None
+        self._leads = False
+        self._positions: dict[int, int] = {}
+        self._first: TopicPartition | None = None  # partition 0's commit, which bears the stamp
+        self._stamped, self._erased_at = False, -math.inf
+        self._trusted_until = -math.inf
+        self._loss: HrsError | None = None
+        self._complaint = ""
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._keep, name="claim", daemon=True)
+
+    @property
+    def run(self) -> int:
+        assert self._stamp
+        return self._stamp.run
+
+    def take(self) -> None:
+        """Get the prefix for this job, or raise `HrsError` if another job has it."""
+        holder = self._await_vacancy()
+        # An earlier version commits with no stamp, and shows only by erasing ours.
+        doubtful = not holder.has_ended() if holder else self._first is not None
+        self._stamp, self._leads = self._new_stamp(holder), True
+        self._erased_at = time.monotonic()
+        self._patiently(self._renew)
+        settled = time.monotonic() + (TRUST_SECONDS if doubtful else SETTLE_SECONDS)
+        while time.monotonic() < settled:
+            time.sleep(GLANCE_SECONDS)
+            self._patiently(self._renew)
+        self._thread.start()
+
+    def watch(self) -> None:
+        """In a process other than the first: give up if another job is seen to have the prefix."""
+        self._thread.start()
+
+    def join(self) -> None:
+        """Take on the first process's stamp, which it wrote before it let others connect."""
+        if self._stamp is None:
+            # If nothing can be committed there is none, and this one must supersede nobody.
+            self._stamp = self._patiently(self._read) or replace(self._new_stamp(None), prefix="")
+
+    def report(self, positions: Mapping[int, int]) -> None:
+        """Note the next offsets of the partitions that this process reads."""
+        self._positions = self._positions | dict(positions)
+
+    def check(self) -> None:
+        """Return when this process may write, which in an outage is once Kafka is back."""
+        warned = time.monotonic()
+        while not self._loss and time.monotonic() > self._trusted_until:
+            time.sleep(GLANCE_SECONDS)
+            if time.monotonic() - warned > PATIENCE_SECONDS:
+                log.warning("waiting for Kafka to confirm that no other job has the prefix")
+                warned = time.monotonic()
+        if self._loss:
+            raise self._loss
+
+    def release(self) -> None:
+        """Commit the last offsets, and let the next job start without a wait."""
+        self._closing.set()
+        self._thread.join()
+        if self._stamp and not self._loss:
+            self._stamp = replace(self._stamp, released=True)
+            with contextlib.suppress(HrsError):
+                self._renew()
+
+    def _await_vacancy(self) -> Stamp | None:
+        first = holder = self._patiently(self._read)
+        if holder and not holder.has_ended():
+            log.info("checking whether the last job on this prefix (%s) still runs", holder)
+        quiet = 0.0  # counted in looks, so that an outage does not pass for silence
+        while holder and not holder.has_ended() and quiet < QUIET_SECONDS:
+            if holder != first:
+                raise self._taken(holder)
+            time.sleep(BEAT_SECONDS / 2)
+            quiet += BEAT_SECONDS / 2
+            holder = self._patiently(self._read)
+        return holder
+
+    def _keep(self) -> None:
+        seen: Stamp | None = None
+        while not self._closing.is_set():
+            try:
+                if self._stamp:
+                    self._renew()
+                else:
+                    before, seen = seen, self._read()
+                    beating = before and seen and seen.run == before.run and seen != before
+                    if seen and beating and seen.peers != self._peers and not seen.released:
+                        raise self._taken(seen)
+            except UnreachableError as error:
+                log.debug("%s", error)  # the reader reports outages
+            except HrsError as error:
+                self._loss = error
+                self._on_loss(error)
+                return
+            self._closing.wait(BEAT_SECONDS)
+
+    def _renew(self) -> None:
+        assert self._stamp
+        asked, holder = time.monotonic(), self._read()
+        if holder and holder.run > self._stamp.run:
+            raise self._taken(holder)
+        if self._stamped and self._first is not None and not self._first.metadata:
+            # Once, well after the start, may be an operator who resets the offsets.
+            if asked - self._erased_at < QUIET_SECONDS:
+                raise self._taken("of an earlier version")
+            self._erased_at = asked
+        self._trusted_until = asked + TRUST_SECONDS
+        self._commit()
+
+    def _commit(self) -> None:
+        assert self._stamp
+        positions, self._stamped = self._positions, False
+        if self._leads:
+            self._stamp = replace(self._stamp, beat=self._stamp.beat + 1)
+            positions = {0: 0 if self._first is None else max(self._first.offset, 0)} | positions
+        stamp = msgspec.json.encode(self._stamp).decode()
+        places = [
+            TopicPartition(self._topic, partition, offset, "" if partition else stamp)
+            for partition, offset in positions.items()
+        ]
+        try:
+            if places:
+                self._cluster.commit(places)
+                self._stamped = self._leads
+        except UnreachableError:
+            raise
+        except HrsError as error:
+            if self._complaint != str(error):
+                self._complaint = str(error)
+                log.warning("no offset is committed, and a second job would go unseen: %s", error)
+
+    def _read(self) -> Stamp | None:
+        """Return the highest run's stamp. Jobs with one prefix may read different topics."""
+        places = [place for place in self._cluster.group_offsets() if place.partition == 0]
+        self._first = next((place for place in places if place.topic == self._topic), None)
+        stamps = []
+        for place in places:
+            with contextlib.suppress(msgspec.DecodeError):
+                stamps.append(msgspec.json.decode(place.metadata or "", type=Stamp))
+        ours = (stamp for stamp in stamps if stamp.prefix == self._prefix)
+        return max(ours, key=lambda stamp: stamp.run, default=None)
+
+    def _patiently(self, ask: Callable[[], Stamp | None]) -> Stamp | None:
+        seconds = max(self._cluster.settings.broker_timeout, COORDINATOR_SECONDS)
+        deadline = time.monotonic() + seconds
+        while True:
+            try:
+                return ask()
+            except UnreachableError:
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(GLANCE_SECONDS)
+
+    def _new_stamp(self, last: Stamp | None) -> Stamp:
+        run = max(time.time_ns() // 1000, last.run + 1 if last else 0)
+        host, pid = socket.gethostname(), os.getpid()
+        return Stamp(self._prefix, run, host, pid, _pid_space(), self._peers)
+
+    def _taken(self, holder: Stamp | str) -> HrsError:
+        return HrsError(
+            f"another job ({holder}) is writing {self._cluster.settings.topic('decisions')}, and "
+            "two would mix their decisions: stop that job, or give this one another --topic-prefix"
+        )
+
+
+def _pid_space() -> str:
+    """Name this boot of this host and, where there are containers, this one."""
+    name = socket.gethostname()
+    with contextlib.suppress(OSError):
+        name += Path("/proc/sys/kernel/random/boot_id").read_text()
+        name += str(Path("/proc/self/ns/pid").readlink())
+    return xxhash.xxh64_hexdigest(name.encode())
