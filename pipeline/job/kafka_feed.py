@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 from confluent_kafka import OFFSET_BEGINNING
@@ -26,13 +27,19 @@ log = logging.getLogger(__name__)
 
 class KafkaFeed:
     def __init__(
-        self, kafka: KafkaSettings, settings: JobSettings, status: Status, stored: Stored | None
+        self,
+        kafka: KafkaSettings,
+        settings: JobSettings,
+        status: Status,
+        stored: Stored | None,
+        report: Callable[[dict[int, int]], None],
     ) -> None:
         self._kafka, self._status, self._until_end = kafka, status, settings.until_end
         self._topic = kafka.topic("requests")
         self._readers: list[PartitionReader] = []
         self._firsts: list[int] = []
-        self._watch = TopicWatch(kafka, self._topic, settings.idle_timeout, self._positions)
+        self._watch = TopicWatch(kafka, self._topic, settings.idle_timeout)
+        self._report = report
         self._topic_id = (stored and stored["topic_id"]) or self._watch.topic_id
         if self._is_new_topic() and settings.accept_new_topic:
             log.warning("%s was recreated: reading it from its start", self._topic)
@@ -52,6 +59,7 @@ class KafkaFeed:
         intake.clock.grow(len(self._readers))
         self._read(intake)
         self._advance(intake)
+        self._report({p: offset for p, offset in enumerate(self._positions()) if offset >= 0})
         self._status.lag, self._status.trouble = self._lag(), self._watch.trouble
         if self._until_end:
             self._status.progress = 1 - self._status.lag / max(self._backlog, 1)

@@ -8,6 +8,7 @@ from operators.records import Requests
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.requests import encode
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.topics import prepare_topics
 from pipeline.kafka.writer import Writer
 
 STEP_SECONDS = 0.01
@@ -23,7 +24,7 @@ class Replay:
         self.topic = settings.topic("requests")
         self.sent = 0
         self._parts = parts
-        Cluster(settings).create_missing([self.topic], partitions)
+        prepare_topics(Cluster(settings), [self.topic], partitions)
         self._writer = Writer(settings)
 
     def send(self, batches: Iterable[Requests]) -> None:

@@ -4,10 +4,9 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 
-from confluent_kafka import OFFSET_END, KafkaError, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_END, KafkaException, TopicPartition
 
 from pipeline.errors import HrsError
 from pipeline.kafka.client import describe, open_consumer
@@ -32,12 +31,10 @@ class Survey:
 
 
 class TopicWatch:
-    """Surveys a topic from a thread, and commits the reader's `positions` for lag monitors."""
+    """Surveys a topic from a thread."""
 
-    def __init__(
-        self, settings: KafkaSettings, topic: str, span: float, positions: Callable[[], list[int]]
-    ) -> None:
-        self._settings, self._topic, self._span, self._positions = settings, topic, span, positions
+    def __init__(self, settings: KafkaSettings, topic: str, span: float) -> None:
+        self._settings, self._topic, self._span = settings, topic, span
         self._cluster = Cluster(settings)
         self.partitions = self._cluster.partitions(topic)
         self.topic_id = self._cluster.topic_id(topic)
@@ -45,7 +42,7 @@ class TopicWatch:
         self.trouble: str | None = None
         # The latest survey and one at least `span` older, with no outage between or just before.
         self.steady: tuple[Survey, Survey] | None = None
-        self._consumer = open_consumer(settings, {"on_commit": self._on_commit})
+        self._consumer = open_consumer(settings, {})
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="topic watch", daemon=True)
 
@@ -71,7 +68,7 @@ class TopicWatch:
             try:
                 if time.monotonic() - refreshed > METADATA_SECONDS:
                     self.refresh()
-                    self._commit(wait=False)
+                    self._consumer.poll(0)
                     refreshed = time.monotonic()
                 surveys.append(self._survey())
             except (KafkaException, HrsError) as error:
@@ -91,7 +88,6 @@ class TopicWatch:
                     spanned = latest.at - surveys[0].at >= self._span
                     self.steady = (surveys[0], latest) if spanned else None
             self._closing.wait(SURVEY_SECONDS)
-        self._commit(wait=True)
         self._consumer.close()
 
     def _survey(self) -> Survey:
@@ -109,19 +105,3 @@ class TopicWatch:
         cause = describe(error, self._settings) if isinstance(error, KafkaException) else error
         self.trouble = f"waiting for Kafka: {cause}"
         log.warning("waiting for Kafka: %s", cause)
-
-    def _commit(self, wait: bool) -> None:
-        positions = enumerate(self._positions())
-        places = [TopicPartition(self._topic, p, offset) for p, offset in positions if offset >= 0]
-        try:
-            if places and wait:
-                self._consumer.commit(offsets=places, asynchronous=False)
-            elif places:
-                self._consumer.commit(offsets=places, asynchronous=True)
-            self._consumer.poll(0)
-        except KafkaException as error:
-            self._on_commit(error.args[0], places)
-
-    def _on_commit(self, error: KafkaError | None, _places: list[TopicPartition]) -> None:
-        if error:
-            log.warning("group offsets were not committed: %s", describe(error, self._settings))
