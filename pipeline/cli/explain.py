@@ -1,20 +1,31 @@
 """`hrs explain`."""
 
+import functools
+import os
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Annotated, Any
 
 import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import prints_to_output, takes_trace
-from pipeline.cli.given import warn_other_preset, warn_unused
-from pipeline.cli.options import with_settings
+from pipeline.cli.given import given, warn_other_preset, warn_unused
+from pipeline.cli.options import Command, with_settings
 from pipeline.cli.trace_input import read_trace
 from pipeline.errors import HrsError
 from pipeline.files import check_writable
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.settings import TraceSettings
+
+NEAR_CUTOFF = 5
+
+
+class ExplainSettings(msgspec.Struct, frozen=True):
+    edge: Annotated[
+        str | None, msgspec.Meta(description="The edge to explain, if there are several.")
+    ] = None
 
 
 def _moment(text: str) -> float:
@@ -24,44 +35,81 @@ def _moment(text: str) -> float:
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
 
+def _video_or_trace(command: Command) -> Command:
+    """Take the first argument for a trace, not a video, if it is a file and a trace is wanted."""
+
+    @functools.wraps(command)
+    def sorted_out(video: str | None, paths: tuple[Path, ...], **others: Any) -> Any:
+        on_kafka = not paths and others["capacity"] is None and given("brokers")
+        has_trace = click.get_current_context().params["inputs"]
+        if video and not (on_kafka or has_trace) and (video == "-" or os.path.exists(video)):  # noqa: PTH110
+            paths = (Path(video), *paths)
+            video = None
+        return command(video=video, paths=paths, **others)
+
+    return sorted_out
+
+
 @click.command()
 @click.argument("video", required=False)
 @takes_trace(required=False)
+@_video_or_trace
 @prints_to_output
 @click.option("--at", type=_moment, metavar="TIME", help="Unix seconds or ISO 8601; else the end.")
 @click.option(
+    "--top",
+    type=click.IntRange(1),
+    default=10,
+    metavar="NUMBER",
+    show_default=True,
+    help="Top videos to list.",
+)
+@click.option(
     "--plot",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="Also draw the intensity over time, as .png, .svg or .pdf.",
+    help="Also draw VIDEO's intensity over time, as .png, .svg or .pdf.",
 )
 @click.option("--json", "as_json", is_flag=True, help="Print JSON, not words.")
 @with_settings(
-    "cache", trace=TraceSettings, kafka=KafkaSettings, cache=CacheSettings, model=ModelSettings
+    "cache",
+    trace=TraceSettings,
+    kafka=KafkaSettings,
+    cache=CacheSettings,
+    model=ModelSettings,
+    settings=ExplainSettings,
 )
 def explain(
-    video: str,
+    video: str | None,
     paths: tuple[Path, ...],
     at: float | None,
+    top: int,
     plot: Path | None,
     as_json: bool,
     trace: TraceSettings,
     kafka: KafkaSettings,
     cache: CacheSettings | None,
     model: ModelSettings,
+    settings: ExplainSettings,
 ) -> None:
-    """Say why VIDEO is cached at --edge, or why not.
+    """List an edge's top videos and those near the cut-off, or say why VIDEO is cached or not.
 
-    With --input and --capacity, the job is run over that trace. With --brokers, the answer comes
-    from what a job has published, as of its latest tick.
+    With a trace and --capacity, the job is run over that trace. With --brokers, the answer comes
+    from what a job has published, as of its latest tick. If a file has VIDEO's name, give the
+    trace with --input.
     """
     from pipeline.explain.evidence import Evidence
-    from pipeline.explain.text import in_words
+    from pipeline.explain.text import in_words, listing_in_words
 
+    if plot and video is None:
+        raise HrsError("--plot draws one video: name it, as in `hrs explain VIDEO`")
     if plot:
         check_writable(plot, paths)
-    evidence = Evidence(video, trace.edge, at, history=plot is not None)
+    if video is not None:
+        warn_unused("with a VIDEO", "top")
+    evidence = Evidence(settings.edge, at, followed=video if plot else None)
     if paths and cache:
         warn_unused("with a trace", KafkaSettings)
+        warn_unused("on an explanation", "delay", "contents_hours")
         warn_other_preset(model)
         ledger = evidence.from_trace(read_trace(paths, trace, "Running"), model, cache)
     elif kafka.brokers and not paths:
@@ -70,11 +118,16 @@ def explain(
         ledger = evidence.from_topic(kafka)
     else:
         raise HrsError("give either --input TRACE with --capacity, or --brokers")
-    explanation = ledger.explain()
+
+    if video is None:
+        listing = ledger.ranking().listing(top, NEAR_CUTOFF)
+        click.echo(msgspec.json.encode(listing) if as_json else listing_in_words(listing))
+        return
+    explanation = ledger.explain(video)
     if explanation is None:
         raise HrsError(f"{video!r} is not cached: the edge has had no request for it")
     click.echo(msgspec.json.encode(explanation) if as_json else in_words(explanation))
     if plot:
         from pipeline.explain.plot import write_plot
 
-        write_plot(plot, explanation, ledger.history)
+        write_plot(plot, ledger.history)

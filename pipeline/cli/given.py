@@ -1,7 +1,6 @@
 """Which settings the user gave to the running command, and warnings for those with no effect."""
 
 import logging
-from pathlib import Path
 
 import click
 from click.core import ParameterSource
@@ -13,14 +12,9 @@ from pipeline.settings import describe, stored_at
 log = logging.getLogger(__name__)
 
 
-def remember(config: Path | None, has_log: bool) -> None:
-    """Keep what `given` and `warn` need, for the rest of this command."""
-    click.get_current_context().meta[__name__] = config, has_log
-
-
 def given(name: str) -> str | None:
     """Return where a setting or an option was given: `--edge`, `HRS_EDGE` or `edge in FILE`."""
-    config, _ = _remembered()
+    config = click.get_current_context().params.get("config")
     return _flag_given(name) or stored_at(name, config)
 
 
@@ -55,15 +49,10 @@ def warn_other_preset(model: ModelSettings) -> None:
 
 def warn(message: str) -> None:
     """Write one line to standard error, in the form of the command's log if it keeps one."""
-    _, has_log = _remembered()
-    if has_log:
+    if "log_format" in click.get_current_context().params:
         log.warning("%s", message, extra={"unlimited": True})
     else:
         click.echo(f"warning: {message}", err=True)
-
-
-def _remembered() -> tuple[Path | None, bool]:
-    return click.get_current_context().meta.get(__name__, (None, False))
 
 
 def _flag_given(name: str) -> str | None:

@@ -8,7 +8,7 @@ from typing import Any
 import click
 from msgspec import NODEFAULT, Struct, inspect
 
-from pipeline.cli.given import remember, warn
+from pipeline.cli.given import warn
 from pipeline.job.logs import set_up_logs
 from pipeline.job.settings import LogSettings
 from pipeline.settings import (
@@ -71,10 +71,8 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
                 given["input"] = ",".join(filter(None, [*traces, given["input"]]))
             flags = {name: value for name, value in given.items() if value not in (None, ())}
             check_config(config, _flags_only())
-            logs = load(LogSettings, flags, config) if LogSettings in groups.values() else None
-            if logs:
-                set_up_logs(logs)
-            remember(config, has_log=logs is not None)
+            if LogSettings in groups.values():
+                set_up_logs(load(LogSettings, flags, config))
             # Before the groups, as a mistyped name is the likely cause of a missing setting.
             for doubt in unknown_variables(_flags_only()):
                 warn(doubt)

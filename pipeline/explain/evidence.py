@@ -22,9 +22,9 @@ EDGES_NAMED = 10
 class Evidence:
     """Gathers the messages up to `until`, for one edge or, with none given, for the only one."""
 
-    def __init__(self, video: str, edge: str | None, until: float | None, history: bool) -> None:
+    def __init__(self, edge: str | None, until: float | None, followed: str | None) -> None:
         self._edge, self._until = edge, math.inf if until is None else until
-        self._ledgers: dict[str, Ledger] = defaultdict(lambda: Ledger(video, history))
+        self._ledgers: dict[str, Ledger] = defaultdict(lambda: Ledger(followed))
         self._edges: set[str] = set()
 
     def from_trace(

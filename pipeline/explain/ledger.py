@@ -1,114 +1,73 @@
 """An edge's videos as its intensity messages tell of them."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+import dataclasses
+from typing import Any
 
 import numpy as np
 
 from operators.edges.decisions import Intensities
-from operators.model.arrays import Flags, Floats, Ints
-from operators.model.intensity import intensities, split
-from operators.model.kernels import COUNT
-from operators.stream.hashing import keys_of
-from operators.stream.schedule import HOUR
-from operators.stream.table import NONE, Table
+from operators.model.arrays import Ints
+from pipeline.explain.ranking import Explanation, Ranking
 
-
-class _Latest(NamedTuple):
-    state: Floats
-    at: Floats
-    size: Ints
-    cached: Flags
-
-
-@dataclass(frozen=True)
-class Explanation:
-    """One video at one edge and tick. Rates are requests an hour."""
-
-    video: str
-    edge: str
-    time: float
-    cached: bool
-    rank: int  # by priority, from 1, among the `known` videos
-    known: int
-    held: int
-    requests: int
-    intensity: float
-    parts: dict[str, float]  # they add up to the intensity
-    horizon_hours: float
-    expected: float  # the mean intensity over the horizon
-    size_power: int  # priority = expected × size ** size_power
-    priority: float
-    cutoff: float | None  # the weakest cached video's priority
-
-
-class Moment(NamedTuple):
-    time: float
-    cached: bool
-    parts: dict[str, float]
-    expected: float
-    cutoff: float  # what this video would need to expect to equal the weakest cached one
+TOLD_AT = "told_at"  # a column beside those of a message
 
 
 class Ledger:
-    """Follows one edge, and one video's history there if `keeps_history`."""
+    """Keeps the latest word on each of one edge's videos, and the history of the one `followed`."""
 
-    def __init__(self, video: str, keeps_history: bool) -> None:
-        self._video, self._keeps_history = video, keeps_history
-        self._key = keys_of(np.array([video], object))
-        self._videos: Table[_Latest] | None = None
-        self._tick: Intensities | None = None
-        self._history: dict[float, Moment] = {}
+    def __init__(self, followed: str | None = None) -> None:
+        self._followed = followed
+        self._rows: dict[str, int] = {}
+        self._columns: dict[str, Any] = {}  # with spare rows beyond those of `_rows`
+        self._history: dict[float, Explanation] = {}
+        self._latest: Intensities
 
     def add(self, tick: Intensities) -> None:
         """Take a message. After a restart the job repeats some, and the later copy counts."""
-        if self._videos is None or self._videos.columns.state.shape[1] != tick.states.shape[1]:
-            self._videos = Table(
-                _Latest(tick.states[:1], tick.at[:1], tick.size[:1], tick.cached[:1])
-            )
-        rows = self._videos.rows(keys_of(tick.videos), tick.videos)
-        latest, self._tick = self._videos.columns, tick
-        latest.state[rows], latest.at[rows] = tick.states, tick.at
-        latest.size[rows], latest.cached[rows] = tick.size, tick.cached
-        if self._keeps_history and (now := self.explain(ranked=False)):
-            cutoff = (now.cutoff or 0) * (now.expected / now.priority if now.priority else 1)
-            self._history[now.time] = Moment(now.time, now.cached, now.parts, now.expected, cutoff)
+        new = {name: value for name, value in vars(tick).items() if isinstance(value, np.ndarray)}
+        new[TOLD_AT] = np.full(len(tick.videos), float(tick.time))
+        if _layout(new) != _layout(self._columns):  # the first message, or a job with another model
+            self._rows, self._history = {}, {}
+            self._columns = {name: column[:0] for name, column in new.items()}
+        elif tick.time < self._latest.time:
+            self._go_back_to(tick.time)
+        rows = [self._rows.setdefault(video, len(self._rows)) for video in tick.videos.tolist()]
+        for name, column in self._columns.items():
+            if len(column) < len(self._rows):
+                self._columns[name] = np.resize(column, (2 * len(self._rows), *column.shape[1:]))
+            self._columns[name][rows] = new[name]
+        self._latest = tick
+        if self._followed in self._rows:
+            self._note_moment(self._rows[self._followed])
 
     @property
-    def history(self) -> list[Moment]:
-        return sorted(self._history.values(), key=lambda moment: moment.time)
+    def history(self) -> list[Explanation]:
+        """The followed video at each tick, ranked only among the cached, which is much quicker."""
+        return list(self._history.values())
 
-    def explain(self, ranked: bool = True) -> Explanation | None:
-        """Explain the video as of the latest message, if the edge has heard of it.
+    def ranking(self) -> Ranking:
+        return self._ranking_of(slice(len(self._rows)))
 
-        Unless `ranked`, the rank is only among cached videos, which is much quicker.
-        """
-        if self._videos is None or self._tick is None:
-            return None
-        tick, latest, row = self._tick, self._videos.columns, self._videos.find(self._key)[0]
-        if row == NONE:
-            return None
-        rivals = np.arange(len(self._videos)) if ranked else np.flatnonzero(latest.cached)
-        rows = np.append(row, rivals[rivals != row])
-        hours_old = np.maximum(tick.time - latest.at[rows], 0) / HOUR
-        expected = intensities(tick.model, latest.state[rows], hours_old, tick.horizon)
-        priority = expected * latest.size[rows].astype(float) ** tick.size_power
-        held = priority[latest.cached[rows]]
-        parts = split(tick.model, latest.state[row], hours_old[0])
-        return Explanation(
-            video=self._video,
-            edge=tick.edge,
-            time=tick.time,
-            cached=bool(latest.cached[row]),
-            rank=int((priority > priority[0]).sum()) + 1,
-            known=len(self._videos),
-            held=len(held),
-            requests=int(latest.state[row, COUNT]),
-            intensity=sum(parts.values()),
-            parts=parts,
-            horizon_hours=tick.horizon,
-            expected=float(expected[0]),
-            size_power=tick.size_power,
-            priority=float(priority[0]),
-            cutoff=float(held.min()) if len(held) else None,
-        )
+    def explain(self, video: str) -> Explanation | None:
+        """Explain a video as of the latest message, if the edge has heard of it."""
+        return self.ranking().explain(self._rows[video]) if video in self._rows else None
+
+    def _go_back_to(self, time: float) -> None:
+        """Forget what was said later: a restarted job says it again, and a new job may not."""
+        kept = np.flatnonzero(self._columns[TOLD_AT][: len(self._rows)] < time)
+        self._columns = {name: column[kept] for name, column in self._columns.items()}
+        self._rows = {video: row for row, video in enumerate(self._columns["videos"])}
+        self._history = {at: moment for at, moment in self._history.items() if at < time}
+
+    def _note_moment(self, row: int) -> None:
+        cached = np.flatnonzero(self._columns["cached"][: len(self._rows)])
+        moment = self._ranking_of(np.append(row, cached[cached != row])).explain(0)
+        self._history[moment.time] = moment
+
+    def _ranking_of(self, rows: Ints | slice) -> Ranking:
+        columns = {name: column[rows] for name, column in self._columns.items() if name != TOLD_AT}
+        return Ranking(dataclasses.replace(self._latest, **columns))
+
+
+def _layout(columns: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    return {name: column.shape[1:] for name, column in columns.items()}

@@ -1,31 +1,115 @@
-"""An explanation in words."""
+"""Explanations in words."""
 
-from datetime import UTC, datetime
+from collections.abc import Iterable
 
-from pipeline.explain.ledger import Explanation
+from operators.stream.schedule import HOUR
+from pipeline.explain.ranking import Explanation, Listing
+from pipeline.traces.report import printable
+from pipeline.units import counted, duration_text, size_text, time_text
 
-_UNITS = {-1: "hits an hour for each byte", 0: "requests an hour", 1: "bytes saved an hour"}
+# What each part of the intensity stands for.
+TERMS = {
+    "base": "what any known video gets",
+    "own requests": "earlier requests at this edge, fading with time",
+    "other edges": "its requests at other edges",
+    "self-correction": "the effect of having been watched a lot already",
+    "restraint": "the effect of silences and negative events",
+}
+CUTOFF = "the priority of the weakest cached video"
+UNITS = {-1: "hits per hour per byte", 0: "requests per hour", 1: "bytes saved per hour"}
+NOTABLE_SHARE = 0.1
 
 
 def in_words(e: Explanation) -> str:
-    when = datetime.fromtimestamp(e.time, UTC).strftime("%Y-%m-%d %H:%M:%S UTC")
-    ahead = f", over the next {_duration(e.horizon_hours)}" if e.horizon_hours else ""
-    cutoff = "none: nothing is cached" if e.cutoff is None else f"{e.cutoff:.4g}"
     status = "cached" if e.cached else "not cached"
+    cutoff = "none: nothing is cached" if e.cutoff is None else f"{e.cutoff:.4g}, {CUTOFF}"
+    facts = {
+        "rank": f"{e.rank:,} of {counted(e.known, 'known video')}; the edge holds {e.held:,}",
+        "priority": f"{e.priority:.4g} {priority_unit(e)}{_ahead(e)}",
+        "cut-off": cutoff,
+        f"{demand(e)}s": f"{e.requests:,} at this edge",
+    }
+    if e.held_parts is not None:
+        facts["holds"] = holdings(e)
+    if e.worth is not None:
+        facts["worth"] = (
+            f"{e.worth:.4g}, by which its {e.expected:.4g} viewings per hour are weighed"
+        )
     lines = [
-        f"{e.video!r} is {status} at edge {e.edge!r}, as of {when}.",
+        f"{e.video!r} is {status} at edge {e.edge!r}, as of {time_text(e.time)}.",
         *_surprise(e),
         "",
-        f"rank       {e.rank:,} of {e.known:,} known videos; {e.held:,} are cached",
-        f"priority   {e.priority:.4g} {_UNITS[e.size_power]}{ahead}",
-        f"cut-off    {cutoff}",
-        f"requests   {e.requests:,} at this edge",
+        *(f"{name:<11}{fact}" for name, fact in facts.items()),
         "",
-        "intensity, in requests an hour",
-        *(f"  {name:<16}{value:>+12.5f}" for name, value in e.parts.items()),
+        f"intensity: the {demand(e)}s per hour that are expected now",
+        *(f"  {name:<16}{value:>+12.5f}  {TERMS.get(name, '')}" for name, value in e.parts.items()),
         f"  {'total':<16}{e.intensity:>12.5f}",
     ]
-    return "\n".join(lines)
+    return "\n".join(map(str.rstrip, lines))
+
+
+def listing_in_words(listing: Listing) -> str:
+    e = listing.top[0]
+    groups = {
+        "Top videos": listing.top,
+        "Weakest cached: the next to be evicted": listing.weakest_cached,
+        "Strongest not cached: each comes in when requested, if above the cut-off": (
+            listing.strongest_not_cached
+        ),
+    }
+    header = ["rank", "priority", f"{demand(e)}s", "cached" if e.held_parts is None else "holds"]
+    header += ["video", "why"]
+    tables = {title: [header, *map(_cells, videos)] for title, videos in groups.items() if videos}
+    widths = [max(len(r[n]) for t in tables.values() for r in t) for n in range(len(header))]
+    cutoff = "" if e.cutoff is None else f" The cut-off is {e.cutoff:.4g}."
+    lines = [
+        f"Edge {e.edge!r} holds {e.held:,} of {counted(e.known, 'known video')}, "
+        f"as of {time_text(e.time)}.{cutoff}"
+    ]
+    for title, table in tables.items():
+        lines += ["", title, *(_aligned(row, widths) for row in table)]
+    return "\n".join([*lines, "", *(f"{term:<17}{text}" for term, text in terms(e).items())])
+
+
+def terms(e: Explanation) -> dict[str, str]:
+    """Say in a few words what each term of a listing means."""
+    return {
+        "priority": f"{priority_unit(e)}{_ahead(e)}; the highest are cached",
+        "cut-off": CUTOFF,
+        "why": f"where the {demand(e)}s that are expected now come from:",
+        **{name: TERMS[name] for name in e.parts if name in TERMS},
+    }
+
+
+def reason(e: Explanation) -> str:
+    """Name the parts that matter, as shares of all that raises the intensity."""
+    raised = sum(value for value in e.parts.values() if value > 0)
+    shares = sorted(
+        ((value / (raised or 1), name) for name, value in e.parts.items()), reverse=True
+    )
+    notable = (f"{name} {share:.0%}" for share, name in shares if abs(share) >= NOTABLE_SHARE)
+    return ", ".join(notable) or "nothing is expected"
+
+
+def holdings(e: Explanation) -> str:
+    if not (e.cached and e.held_parts):
+        return "nothing"
+    return f"{size_text(e.held_bytes or 0)} in {counted(e.held_parts, 'part')}"
+
+
+def demand(e: Explanation) -> str:
+    """Name what the model counts."""
+    return "request" if e.held_parts is None else "viewing"
+
+
+def priority_unit(e: Explanation) -> str:
+    if e.worth is not None:
+        return "weighted viewings per hour" + " per byte" * (e.size_power < 0)
+    return UNITS[e.size_power]
+
+
+def _ahead(e: Explanation) -> str:
+    return f", over the next {duration_text(e.horizon_hours * HOUR)}" if e.horizon_hours else ""
 
 
 def _surprise(e: Explanation) -> list[str]:
@@ -37,7 +121,22 @@ def _surprise(e: Explanation) -> list[str]:
     return []
 
 
-def _duration(hours: float) -> str:
-    if hours < 1:
-        return f"{hours * 60:.2g} min"
-    return f"{hours:.2g} h" if hours < 48 else f"{hours / 24:.0f} days"
+def _cells(e: Explanation) -> list[str]:
+    held = ("yes" if e.cached else "no") if e.held_parts is None else holdings(e)
+    return [
+        f"{e.rank:,}",
+        f"{e.priority:.4g}",
+        f"{e.requests:,}",
+        held,
+        printable(e.video),
+        reason(e),
+    ]
+
+
+def _aligned(cells: list[str], widths: Iterable[int]) -> str:
+    """Put the three figures to the right. One very long id must not push every reason away."""
+    padded = [
+        cell.rjust(width) if n < 3 else cell.ljust(min(width, 40))
+        for n, (cell, width) in enumerate(zip(cells, widths, strict=True))
+    ]
+    return "  ".join(["", *padded]).rstrip()

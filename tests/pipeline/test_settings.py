@@ -3,7 +3,7 @@ import pytest
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
 from pipeline.errors import HrsError
 from pipeline.kafka.settings import KafkaSettings
-from pipeline.settings import load
+from pipeline.settings import load, split_paths
 
 
 @pytest.fixture
@@ -73,3 +73,9 @@ def test_sizes(text, amount):
 def test_what_is_no_capacity(text):
     with pytest.raises(ValueError, match="neither"):
         parse_capacity(text)
+
+
+def test_a_list_of_traces_is_not_split_within_a_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "May 1,2,3.log").touch()
+    assert list(map(str, split_paths("a,May 1,2,3.log,b,"))) == ["a", "May 1,2,3.log", "b"]

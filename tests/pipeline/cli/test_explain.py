@@ -1,8 +1,10 @@
 import json
+import re
 from xml.etree import ElementTree
 
 import pytest
 from click.testing import CliRunner
+from matplotlib.figure import Figure
 
 from pipeline.cli.main import hrs
 from pipeline.traces.writer import write_csv
@@ -46,6 +48,56 @@ def test_an_explanation_agrees_with_the_decisions(trace, requests, model):
     assert (best["parts"]["other edges"] > 0) == (model == "pooled")
 
 
+def test_with_no_video_it_lists_the_top_and_both_sides_of_the_cutoff(trace, requests):
+    best_first = [m for m in decisions(requests) if m["edge"] == "e1"][-1]["videos"]
+    flags = "--edge", "e1", "--capacity", 10, "--top", 3
+    listing = explained(trace, *flags)
+    names = {key: [e["video"] for e in videos] for key, videos in listing.items()}
+    assert (names["top"], names["weakest_cached"]) == (best_first[:3], best_first[-5:])
+    assert len(set(names["strongest_not_cached"]) - set(best_first)) == 5
+    assert listing["top"][1] == explained(best_first[1], trace, *flags)
+
+    words = invoke("explain", "--input", trace, *flags).stdout
+    assert f"The cut-off is {listing['weakest_cached'][-1]['priority']:.4g}." in words
+    for term in ("priority", "cut-off", *listing["top"][0]["parts"]):
+        assert re.search(rf"^{term}  +\w", words, re.MULTILINE)
+
+
+@pytest.mark.parametrize("flags", [[10], ["4kB"], ["4kB", "--objective", "bytes"]])
+def test_the_plot_draws_what_the_text_says(tmp_path, monkeypatch, flags):
+    requests, figures = stream(1500, hours=40, sizes=True), []
+    write_csv([requests[~requests.negative]], tmp_path / "t.csv", sizes=True)
+    monkeypatch.setattr(Figure, "savefig", lambda figure, _: figures.append(figure))
+    asked = "explain", "v2", tmp_path / "t.csv", "--edge", "e0", "--capacity", *flags
+    at_the_end = invoke(*asked, "--plot", tmp_path / "plot.png").stdout
+    lines = {line.get_label(): line.get_data() for axes in figures[0].axes for line in axes.lines}
+    earlier = invoke(*asked, "--at", lines["cut-off"][0][-10]).stdout
+    for words, point in ((at_the_end, -1), (earlier, -10)):
+        for line, term in (("cut-off",) * 2, ("priority",) * 2, ("intensity", "  total")):
+            said = float(re.search(rf"^{term} +([\d.e+-]+)", words, re.MULTILINE)[1])
+            assert lines[line][1][point] == pytest.approx(said, rel=1e-3)
+
+
+def test_flags_that_cannot_change_the_answer_are_warned_of(trace):
+    flags = "--edge", "e0", "--capacity", 5, "--brokers", "unused", "--delta0", 1, "--top", 3
+    warnings = invoke("explain", "v1", trace, *flags).stderr
+    assert set(re.findall(r"warning: (\S+) has no effect", warnings)) == set(flags[4::2])
+
+
+def test_the_output_file_gets_the_answer_but_is_never_the_trace(trace, tmp_path):
+    asked, file = ("explain", "v1", trace, "--capacity", 5), tmp_path / "answer"
+    assert invoke(*asked, "--edge", "e0", "-o", file).stdout == ""
+    assert invoke(*asked, "--edge", "nowhere", "-o", file).exit_code == 1
+    assert file.read_text().startswith("'v1' is ")
+    assert "is part of the trace" in invoke(*asked, "--edge", "e0", "-o", trace).stderr
+
+
+def test_a_video_may_have_the_name_of_a_file(trace, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "v1").touch()
+    assert explained("v1", "--input", trace, "--edge", "e0", "--capacity", 5)["video"] == "v1"
+
+
 def test_the_topic_tells_the_same_as_the_trace(trace, kafka):
     assert invoke("replay", trace, *flags_of(kafka)).exit_code == 0
     run(*flags_of(kafka), "--capacity", 10, "--until-end", "--no-checkpoint")
@@ -78,6 +130,7 @@ def test_an_id_stays_text_in_words_and_in_the_plot(tmp_path):
         (["v1", "--capacity", 5], "pick one with --edge: 'e0', 'e1', 'e2'"),
         (["v1", "--capacity", 5, "--edge", "x"], "nothing for the edge 'x'; it has 'e0'"),
         (["nope", "--capacity", 5, "--edge", "e0"], "no request for it"),
+        (["--capacity", 5, "--plot", "p.png"], "--plot draws one video"),
         (["v1", "--edge", "e0"], "--input TRACE with --capacity"),
     ],
 )
