@@ -15,8 +15,8 @@ from prometheus_client import CollectorRegistry, generate_latest
 from pipeline.errors import HrsError
 from pipeline.job.settings import split_address
 
-# A page may use its own style and send its own form, and can load or run nothing.
-POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'"
+# A page can load nothing from elsewhere, and runs no script that is written into it.
+POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data:; form-action 'self'"
 
 
 class Answer(NamedTuple):

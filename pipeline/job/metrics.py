@@ -1,6 +1,7 @@
-"""Prometheus metrics and a health check, over HTTP."""
+"""What the job serves at --metrics-address: Prometheus metrics, its health and the live page."""
 
 import contextlib
+import functools
 import math
 import time
 from collections.abc import Iterator
@@ -11,16 +12,32 @@ from prometheus_client.core import GaugeMetricFamily as Gauge
 from prometheus_client.core import Metric
 from prometheus_client.core import SummaryMetricFamily as Summary
 
+from operators.records import Tally
+from pipeline.job.page.history import History
+from pipeline.job.page.site import pages
 from pipeline.job.status import Status
+from pipeline.job.summary import figures
 from pipeline.monitoring import as_label, serve
+from pipeline.progress import in_background
 
 STALLED_SECONDS = 60
 
-EDGE_COUNTERS = {
-    "requests": "Requests counted.",
-    "hits": "Requests for a video that was cached.",
-    "writes": "Videos admitted.",
-    "prefetches": "Videos admitted ahead of demand.",
+BY_EDGE: dict[str, tuple[type[Counter] | type[Gauge], str]] = {
+    "requests": (Counter, "Requests counted."),
+    "hits": (Counter, "Requests that the cache served."),
+    "writes": (Counter, "Videos admitted."),
+    "prefetches": (Counter, "Videos admitted ahead of demand."),
+    "hit_rate": (Gauge, "Hits over requests, since the first."),
+    "viewings": (Counter, "Viewings that the requests for parts belong to."),
+    "requested_bytes": (Counter, "Bytes requested."),
+    "hit_bytes": (Counter, "Bytes that the cache served."),
+    "origin_bytes": (Counter, "Bytes that the origin sent."),
+    "written_bytes": (Counter, "Bytes written to the cache."),
+    "byte_hit_rate": (Gauge, "Bytes served over bytes requested, since the first."),
+    "used_bytes": (Gauge, "Disk in use."),
+    "capacity_bytes": (Gauge, "The capacity, if it is a size."),
+    "used_videos": (Gauge, "Videos held."),
+    "capacity_videos": (Gauge, "The capacity, if it is a number of videos."),
 }
 
 
@@ -40,16 +57,34 @@ class _Collector:
         yield Gauge("hrs_watermark_seconds", "Event time reached, in Unix seconds.", watermark)
         yield Summary("hrs_refit_seconds", "Refit time.", status.refits, status.refit_seconds)
         yield Counter("hrs_refits_failed", "Refits that were dropped.", status.failed_refits)
-        tallies = list(status.tallies.values())
-        for name, meaning in EDGE_COUNTERS.items():
-            counter = Counter(f"hrs_{name}", meaning, labels=["edge"])
-            for tally in tallies:
-                counter.add_metric([as_label(tally.edge)], getattr(tally, name))
-            yield counter
-        rate = Gauge("hrs_hit_rate", "Hits over requests, since the first.", labels=["edge"])
-        for tally in tallies:
-            rate.add_metric([as_label(tally.edge)], tally.hits / max(tally.requests, 1))
-        yield rate
+        yield Counter("hrs_records_folded", "Records that continued a viewing.", status.folded)
+        skipped = Counter("hrs_records_skipped", "Records that are no requests.", labels=["reason"])
+        for reason, count in dict(status.skipped).items():
+            skipped.add_metric([as_label(reason)], count)
+        yield skipped
+        yield Gauge(
+            "hrs_transaction_wait_seconds",
+            "How long an open Kafka transaction has held the watermark back.",
+            status.transaction_wait,
+        )
+        edges = {as_label(t.edge): _edge_values(t) for t in list(status.tallies.values())}
+        for name, (kind, meaning) in BY_EDGE.items():
+            family = kind(f"hrs_{name}", meaning, labels=["edge"])
+            for label, values in edges.items():
+                if name in values:
+                    family.add_metric([label], values[name])
+            yield family
+
+
+def _edge_values(tally: Tally) -> dict[str, float]:
+    """Return the values of `BY_EDGE` that are known for an edge."""
+    values = figures([tally]) | {"hits": tally.hits}
+    if tally.bytes_requested:
+        values["requested_bytes"], values["hit_bytes"] = tally.bytes_requested, tally.bytes_hit
+        values["written_bytes"] = tally.bytes_written
+    if tally.capacity and not tally.in_bytes:
+        values["used_videos"], values["capacity_videos"] = tally.used, tally.capacity
+    return values
 
 
 def _registry(status: Status) -> CollectorRegistry:
@@ -75,5 +110,11 @@ def illness(status: Status) -> str | None:
     return status.trouble
 
 
-def serve_metrics(address: str, status: Status) -> contextlib.AbstractContextManager[None]:
-    return serve(address, _registry(status), lambda: illness(status))
+@contextlib.contextmanager
+def serve_metrics(address: str, status: Status) -> Iterator[None]:
+    history, ill = History(status), functools.partial(illness, status)
+    with (
+        serve(address, _registry(status), ill, pages(status, history, ill)),
+        in_background(history.sample, history.pauses()),
+    ):
+        yield

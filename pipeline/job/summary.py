@@ -6,48 +6,88 @@ import json
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from operators.records import Tally
 from pipeline.job.plan import Plan
 from pipeline.job.status import Status
 from pipeline.progress import in_background
 from pipeline.traces.report import printable
+from pipeline.units import size_text, time_text
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 REFRESH_SECONDS = 0.25
+IF_ANY = {
+    "failed_refits": "failed refits",
+    "negatives": "negatives",
+    "folded": "folded into viewings",
+    "skipped": "skipped",
+    "expired": "expired",
+    "waiting": "waiting",
+}
+COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "requests": ("requests", "{:,}".format),
+    "hit_rate": ("hit rate", "{:.2%}".format),
+    "writes": ("writes", "{:,}".format),
+    "byte_hit_rate": ("byte hit rate", "{:.2%}".format),
+    "origin_bytes": ("from origin", size_text),
+    "bytes_written": ("written", size_text),
+    "used_bytes": ("disk in use", size_text),
+}
 
 
 def summarise(status: Status) -> dict[str, Any]:
     tallies = [tally for _, tally in sorted(status.tallies.items())]
-    requests, hits = sum(t.requests for t in tallies), sum(t.hits for t in tallies)
-    negatives = sum(tally.negatives for tally in tallies)
+    whole, negatives = figures(tallies), sum(tally.negatives for tally in tallies)
+    accounted = {
+        "requests": whole["requests"],
+        "negatives": negatives,
+        "folded": status.folded,
+        "skipped": sum(status.skipped.values()),
+        "rejected": status.rejected,
+    }
     return {
         "read": status.read,
-        "requests": requests,
-        "negatives": negatives,
-        "rejected": status.rejected,
-        "waiting": status.read - status.rejected - requests - negatives,
+        **accounted,
+        "waiting": status.read - sum(accounted.values()),
+        "skipped_by_reason": dict(status.skipped),
         "late": status.late,
         "expired": status.expired,
         "refits": status.refits,
         "failed_refits": status.failed_refits,
-        "hit_rate": hits / max(requests, 1),
+        **whole,
         "seconds": round(time.monotonic() - status.started, 3),
-        "edges": {
-            tally.edge: {
-                "requests": tally.requests,
-                "hit_rate": tally.hits / max(tally.requests, 1),
-                "writes": tally.writes,
-                "prefetches": tally.prefetches,
-            }
-            for tally in tallies
-        },
+        "edges": {tally.edge: figures([tally]) for tally in tallies},
     }
+
+
+def figures(tallies: Sequence[Tally]) -> dict[str, Any]:
+    """Sum up edges. Bytes of traffic are known under --parts, and of disk if capacity is a size."""
+
+    def total(name: str) -> int:
+        return sum(int(getattr(tally, name)) for tally in tallies)
+
+    found = {
+        "requests": total("requests"),
+        "hit_rate": total("hits") / max(total("requests"), 1),
+        "writes": total("writes"),
+        "prefetches": total("prefetches"),
+    }
+    if requested := total("bytes_requested"):
+        found |= {
+            "viewings": total("viewings"),
+            "bytes_requested": requested,
+            "byte_hit_rate": total("bytes_hit") / requested,
+            "origin_bytes": requested - total("bytes_hit"),
+            "bytes_written": total("bytes_written"),
+        }
+    if tallies and all(tally.in_bytes for tally in tallies):
+        found |= {"used_bytes": total("used"), "capacity_bytes": total("capacity")}
+    return found
 
 
 def print_summary(plan: Plan, status: Status) -> None:
@@ -59,19 +99,28 @@ def print_summary(plan: Plan, status: Status) -> None:
 
 def as_text(summary: dict[str, Any]) -> str:
     counts = [f"{summary[name]:,} {name}" for name in ("requests", "rejected", "late", "refits")]
-    counts += [
-        f"{summary[name]:,} {name.replace('_', ' ')}"
-        for name in ("failed_refits", "negatives", "expired", "waiting")
-        if summary[name]
+    counts += [f"{summary[name]:,} {words}" for name, words in IF_ANY.items() if summary[name]]
+    lines = [f"{', '.join(counts)}; hit rate {summary['hit_rate']:.2%}"]
+    lines += [f"skipped {n:,}: {printable(why)}" for why, n in summary["skipped_by_reason"].items()]
+    if "byte_hit_rate" in summary:
+        lines.append(
+            f"byte hit rate {summary['byte_hit_rate']:.2%}: the origin sent "
+            f"{size_text(summary['origin_bytes'])} of {size_text(summary['bytes_requested'])}, "
+            f"and {size_text(summary['bytes_written'])} were written to disk"
+        )
+    return "\n".join(lines + _table(summary["edges"]) if summary["edges"] else lines)
+
+
+def _table(edges: dict[str, dict[str, Any]]) -> list[str]:
+    columns = [[*map(printable, ["edge", *edges])]]
+    for name, (heading, text) in COLUMNS.items():
+        if any(name in row for row in edges.values()):
+            columns.append([heading, *(text(r[name]) if name in r else "" for r in edges.values())])
+    first, *others = (max(map(len, column)) for column in columns)
+    return [
+        "  ".join([edge.ljust(first), *map(str.rjust, cells, others)])
+        for edge, *cells in zip(*columns, strict=True)
     ]
-    rows = [("edge", "requests", "hit rate", "writes")] + [
-        (printable(edge), f"{row['requests']:,}", f"{row['hit_rate']:.2%}", f"{row['writes']:,}")
-        for edge, row in summary["edges"].items()
-    ]
-    width = max(len(row[0]) for row in rows)
-    table = [row[0].ljust(width) + "".join(cell.rjust(13) for cell in row[1:]) for row in rows]
-    headline = f"{', '.join(counts)}; hit rate {summary['hit_rate']:.2%}"
-    return "\n".join([headline, *table] if summary["edges"] else [headline])
 
 
 @contextlib.contextmanager
@@ -92,6 +141,8 @@ def show_progress(status: Status, shown: AbstractContextManager["Progress"]) -> 
 def _position(status: Status) -> str:
     text = f"{status.read:,} read"
     text += f", {status.lag:,} behind" if status.lag else ""
+    if status.transaction_wait >= 1:
+        text += f", {status.transaction_wait:.0f} s waiting for an open transaction"
     if math.isfinite(status.watermark):
-        text += f", at {datetime.fromtimestamp(status.watermark, UTC):%Y-%m-%d %H:%M:%S}"
+        text += f", at {time_text(status.watermark)}"
     return text

@@ -1,0 +1,22 @@
+// Swap in fresh figures without a reload, which would lose typing and end at the first outage.
+const PAUSE_MS = 5000;
+
+async function refresh() {
+  try {
+    const answer = await fetch(location.href, { signal: AbortSignal.timeout(2 * PAUSE_MS) });
+    const fresh = new DOMParser().parseFromString(await answer.text(), "text/html");
+    const main = document.querySelector("main");
+    const inUse = document.activeElement.matches("input, :focus-visible") || !getSelection().isCollapsed;
+    if (!inUse) main.replaceChildren(...fresh.querySelector("main").childNodes);
+    document.getElementById("gone").hidden = true;
+  } catch {
+    document.getElementById("gone").hidden = false;
+  }
+}
+
+(async () => {
+  for (;;) {
+    await new Promise((resolve) => setTimeout(resolve, PAUSE_MS));
+    if (!document.hidden) await refresh();
+  }
+})();

@@ -1,0 +1,51 @@
+"""Made-up reports of a job, and its metrics port."""
+
+import contextlib
+import dataclasses
+import json
+from http.client import HTTPConnection
+
+import numpy as np
+
+from operators.edges.decisions import Intensities
+from operators.records import Tally
+from operators.settings import CacheSettings, ModelSettings
+from pipeline import offline
+from pipeline.flow import Sinks
+from pipeline.job.metrics import serve_metrics
+from pipeline.messages import decode_intensities
+from tests.support.kafka_server import free_port
+from tests.support.streams import START, at_hours
+
+
+def tally(edge, watermark=START, **counts):
+    zeros = {field.name: 0 for field in dataclasses.fields(Tally)}
+    return Tally(**zeros | {"edge": edge, "watermark": watermark, "in_bytes": False} | counts)
+
+
+def tick(*videos, **columns) -> Intensities:
+    """Return the job's word on these cached videos, of which each has one request more."""
+    rows = [(0, video) for n, video in enumerate(videos, 1) for _ in range(n)]
+    said = []
+    sinks = Sinks(None, intensities=offline.Calling(said.append))
+    offline.run([at_hours(*rows)], sinks, ModelSettings(), CacheSettings(capacity="99"))
+    last = decode_intensities(json.loads(said[-1].values[-1]))
+    order = [list(last.videos).index(video) for video in videos]
+    ours = {name: value[order] for name, value in vars(last).items() if type(value) is np.ndarray}
+    given = {name: np.array(v) if type(v) is list else v for name, v in columns.items()}
+    return dataclasses.replace(last, **ours | given)
+
+
+@contextlib.contextmanager
+def serving(status):
+    """Yield a function from a path to the status code and the text of its answer."""
+    port = free_port()
+
+    def get(path):
+        with contextlib.closing(HTTPConnection("127.0.0.1", port)) as connection:
+            connection.request("GET", path)
+            answer = connection.getresponse()
+            return answer.status, answer.read().decode()
+
+    with serve_metrics(str(port), status):
+        yield get
