@@ -100,18 +100,30 @@ GUIDES = {
     ),
     "generate": Guide(
         "Write a seeded, generated trace.",
-        ("hrs generate --requests 100000 --days 14 -o trace.csv",),
-        usual=("--output", "--requests", "--videos", "--edges", "--days", "--sizes", "--seed"),
+        (
+            "hrs generate --requests 100000 --days 14 -o trace.csv",
+            "hrs generate trace.csv --parts -o segments.csv",
+        ),
+        usual=(
+            "--output",
+            "--parts",
+            "--requests",
+            "--videos",
+            "--edges",
+            "--days",
+            "--sizes",
+            "--seed",
+        ),
     ),
 }
 
 # The sections of `--help`, in order. A flag goes under the first that names it, or else its group
 # of settings; a group that is not named here comes first, under the name of its class.
 SECTIONS = {
-    "Cache": ("CacheSettings", "CacheChoices", "--parts"),
+    "Cache": ("CacheSettings", "CacheChoices"),
     "Input and output": ("JobSettings",),
     "Kafka": ("KafkaSettings", "TopicSettings"),
-    "Reading a trace": ("TraceSettings", "--viewing-gap"),
+    "Reading a trace": ("TraceSettings",),
     "State": ("--init", "--state", "--checkpoint", "--checkpoint-interval", "--accept-new-topic"),
     "Event time": ("--lateness", "--idle-timeout"),
     "Processes": ("--processes", "--addresses", "--process-id"),

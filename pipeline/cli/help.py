@@ -8,7 +8,6 @@ import click
 from pipeline.cli.guide import GUIDES, SECTIONS
 from pipeline.cli.options import Setting
 
-PRESETS = ("pooled", "paper")
 FLAGS_ONLY = "Options (flags only)"
 ABOUT_SETTINGS = (
     "Each flag that is not under 'flags only' is a setting: --some-name can also be given as the "
@@ -33,11 +32,11 @@ class GuidedCommand(click.Command):
         sections = defaultdict(list)
         for option in self._options:
             if option not in required:
-                sections[_section_of(option)].append(option)
-        last = [*SECTIONS, *map(_preset_section, PRESETS)]
-        first = sorted(sections.keys() - last, key=lambda title: (title != FLAGS_ONLY, title))
-        for title in first + last:
-            _write_options(ctx, formatter, title, sections[title])
+                sections[_topic_of(option), self._condition_of(option)].append(option)
+        topics = list(dict.fromkeys([FLAGS_ONLY, *(t for t, _ in sections if t not in SECTIONS)]))
+        topics += SECTIONS
+        for topic, condition in sorted(sections, key=lambda s: (topics.index(s[0]), bool(s[1]))):
+            _write_options(ctx, formatter, topic + condition, sections[topic, condition])
         if any(isinstance(option, Setting) for option in self._options):
             formatter.write_paragraph()
             formatter.write_text(ABOUT_SETTINGS)
@@ -70,22 +69,23 @@ class GuidedCommand(click.Command):
         _write_options(ctx, formatter, self._guide.heading, required)
         return required
 
+    def _condition_of(self, option: click.Option) -> str:
+        """Read a description that begins with another flag's choice, such as `paper:`."""
+        mark = (option.help or "").partition(":")[0]
+        for other in self._options:
+            if isinstance(other.type, click.Choice) and mark in other.type.choices:
+                return f", with {other.opts[0]} {mark}"
+        return ""
+
     def _named(self, *flags: str) -> list[click.Option]:
         return [option for flag in flags for option in self._options if flag in option.opts]
 
 
-def _section_of(option: click.Option) -> str:
+def _topic_of(option: click.Option) -> str:
     if not isinstance(option, Setting):
         return FLAGS_ONLY
-    preset = (option.help or "").partition(":")[0]
-    if option.group == "ModelSettings" and preset in PRESETS:
-        return _preset_section(preset)
     named = (t for key in (*option.opts, option.group) for t in SECTIONS if key in SECTIONS[t])
     return next(named, option.group.removesuffix("Settings"))
-
-
-def _preset_section(preset: str) -> str:
-    return f"Model, with --model {preset}"
 
 
 def _write_options(
