@@ -8,7 +8,7 @@ from operators.settings import ABOUT_PARTS, ABOUT_VIEWING_GAP, VIEWING_GAP
 
 Format = Literal[
     "auto", "csv", "jsonl", "parquet", "tencent", "oracle-general", "combined", "cloudfront",
-    "cloudflare",
+    "cloudflare", "w3c",
 ]  # fmt: skip
 
 
@@ -18,7 +18,21 @@ class TraceSettings(Struct, frozen=True, kw_only=True):
         tuple[str, ...],
         Meta(description="Columns by name or position: time=ts,video=3, or time,video,-,edge."),
     ] = ()
+    separator: Annotated[
+        str | None, Meta(description="What separates a table's fields: a character, tab or space.")
+    ] = None
+    line_format: Annotated[
+        str | None, Meta(description="The log's lines, as nginx's log_format string.")
+    ] = None
     edge: Annotated[str | None, Meta(description="The edge, where the trace names none.")] = None
+    edge_from: Annotated[
+        Literal["host", "key"] | None,
+        Meta(description="Take the edge from the host that sent a line, or a Kafka record's key."),
+    ] = None
+    from_: Annotated[
+        str | None, Meta(description="Skip rows before this time: a date, Unix seconds or -2h.")
+    ] = None
+    until: Annotated[str | None, Meta(description="Skip rows from this time on.")] = None
     encoding: Annotated[
         str | None, Meta(description="The code page of text that is not Unicode, such as cp1252.")
     ] = None
@@ -40,14 +54,38 @@ class TraceSettings(Struct, frozen=True, kw_only=True):
     video_pattern: Annotated[
         str | None, Meta(description="A regular expression whose group takes the id from a URL.")
     ] = None
+    video_paths: Annotated[
+        tuple[str, ...],
+        Meta(description="Where videos are: /files/{video}.mp4, or /vod/*/{video}/index.m3u8."),
+    ] = ()
+    per_host: Annotated[
+        bool, Meta(description="One path on two hosts is two videos, named HOST/ID.")
+    ] = False
     viewing_gap: Annotated[float, Meta(ge=0, description=ABOUT_VIEWING_GAP)] = VIEWING_GAP
     parts: Annotated[bool, Meta(description=ABOUT_PARTS)] = False
+    slice_size: Annotated[
+        str | None,
+        Meta(description="With --parts, the slices that the cache stores (1MiB), or whole."),
+    ] = None
+    part_query: Annotated[
+        tuple[str, ...],
+        Meta(description="With --parts, the query parameters that tell parts apart."),
+    ] = ()
+    client_key: Annotated[
+        str | None, Meta(description="A secret that keys the digests of clients' addresses.")
+    ] = None
     catalogue: Annotated[
         str | None, Meta(description="A table with each video's size in bytes.")
     ] = None
     catalogue_columns: Annotated[
         tuple[str, ...], Meta(description="Like --columns, for the catalogue: video=id,size=3.")
     ] = ()
+
+
+class SourceSettings(Struct, frozen=True, kw_only=True):
+    topic: Annotated[
+        str | None, Meta(description="Read this Kafka topic at --brokers, in place of TRACE.")
+    ] = None
 
 
 class GenerateSettings(Struct, frozen=True, kw_only=True):
