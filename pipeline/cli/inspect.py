@@ -6,31 +6,39 @@ from pathlib import Path
 
 import click
 
+from pipeline.cli.arguments import prints_to_output, takes_trace
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import load_with_progress, trace_argument
+from pipeline.cli.trace_input import load_with_progress, open_trace, warn_if_all_name_their_edge
+from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.report import EXAMPLES
-from pipeline.traces.settings import TraceSettings
+from pipeline.traces.settings import SourceSettings, TraceSettings
 
 
 @click.command()
-@trace_argument
+@takes_trace(required=False)
+@prints_to_output
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @click.option("--all-bad-rows", is_flag=True, help="List every bad row, not only the first few.")
-@with_settings(settings=TraceSettings)
+@with_settings(settings=TraceSettings, source=SourceSettings, kafka=KafkaSettings)
 def inspect(
-    paths: tuple[Path, ...], as_json: bool, all_bad_rows: bool, settings: TraceSettings
+    paths: tuple[Path, ...],
+    as_json: bool,
+    all_bad_rows: bool,
+    settings: TraceSettings,
+    source: SourceSettings,
+    kafka: KafkaSettings,
 ) -> None:
     """Print what was understood of a trace.
 
-    TRACE is a file, a folder, or - for standard input.
+    TRACE is a file, a folder, or - for standard input. --topic reads Kafka instead.
     """
     from pipeline.traces import description
-    from pipeline.traces.reader import Trace
     from pipeline.traces.summary import summarise
 
-    trace = Trace(paths, settings, None if all_bad_rows else EXAMPLES)
+    trace = open_trace(paths, settings, source, kafka, None, None if all_bad_rows else EXAMPLES)
     load_with_progress(trace)
-    summary = summarise(trace)
+    warn_if_all_name_their_edge(trace)
+    summary = summarise(trace, settings)
     if as_json:
         click.echo(json.dumps(description.as_data(summary, trace.report), indent=2))
     else:

@@ -6,26 +6,54 @@ from typing import TYPE_CHECKING
 
 import click
 
+from operators.settings import CacheSettings
+from pipeline.cli.arguments import takes_trace
+from pipeline.cli.given import warn_unused
+from pipeline.kafka.settings import KafkaSettings
 from pipeline.progress import progress_bar, report_skipped
-from pipeline.traces.settings import TraceSettings
+from pipeline.traces.report import EXAMPLES
+from pipeline.traces.settings import SourceSettings, TraceSettings
 
 if TYPE_CHECKING:
     from operators.records import Requests
     from pipeline.traces.reader import Trace
 
-TRACE_PATH = click.Path(allow_dash=True, path_type=Path)
-trace_argument = click.argument(
-    "paths", metavar="TRACE...", nargs=-1, required=True, type=TRACE_PATH
-)
+trace_argument = takes_trace()
+source_argument = takes_trace(required=False)
+
+
+def open_trace(
+    paths: tuple[Path, ...],
+    settings: TraceSettings,
+    source: SourceSettings,
+    kafka: KafkaSettings,
+    cache: CacheSettings | None = None,
+    examples_kept: int | None = EXAMPLES,
+) -> "Trace":
+    """Open the files, or else a stretch of --topic. With `cache`, missing sizes get a warning."""
+    from pipeline.traces.reader import Trace
+
+    if paths:
+        warn_unused("with a trace", SourceSettings, KafkaSettings)
+        return Trace(paths, settings, examples_kept, cache)
+    if not source.topic:
+        raise click.UsageError("Missing argument 'TRACE...', or --topic with --brokers.")
+    from pipeline.traces.topic import Topic
+
+    warn_unused("with --topic", "topic_prefix")
+    return Trace(Topic(kafka, source.topic), settings, examples_kept, cache)
 
 
 def read_trace(
-    paths: "tuple[Path, ...]", settings: TraceSettings, label: str = "Reading"
+    paths: tuple[Path, ...],
+    settings: TraceSettings,
+    label: str = "Reading",
+    cache: CacheSettings | None = None,
 ) -> Iterator["Requests"]:
     """Open a trace now, so that a wrong path fails early, and return one pass with progress."""
     from pipeline.traces.reader import Trace
 
-    return with_progress(Trace(paths, settings), label)
+    return with_progress(Trace(paths, settings, cache=cache), label)
 
 
 def with_progress(trace: "Trace", label: str = "Reading") -> Iterator["Requests"]:
@@ -37,6 +65,13 @@ def with_progress(trace: "Trace", label: str = "Reading") -> Iterator["Requests"
         for batch in trace:
             bar.update(task, completed=trace.progress)
             yield batch
+
+
+def warn_if_all_name_their_edge(trace: "Trace") -> None:
+    """Call this where --edge only names the edge of rows that have none."""
+    files = [file for file in trace.report.files if file.columns]
+    if files and all("edge" in file.columns for file in files) and not trace.report.unnamed:
+        warn_unused("here, as every row names its own edge", "edge")
 
 
 def load_with_progress(trace: "Trace") -> None:

@@ -12,6 +12,7 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Flags, Ints
 from pipeline.traces.report import FileReport
+from pipeline.traces.spans import is_ascii, may_be_padded
 
 DAMAGE = "\N{REPLACEMENT CHARACTER}"  # stands where the input was not text
 
@@ -32,24 +33,35 @@ class Cells:
     def __len__(self) -> int:
         return len(self.lines)
 
+    def has(self, role: str) -> bool:
+        return role in self.columns
+
+    def numbers(self, role: str, missing: Any = 0) -> NDArray[Any]:
+        """Return a column that was worked out from the others, or `missing` in each row."""
+        return to_numpy(self.columns[role]) if self.has(role) else np.full(len(self), missing)
+
     def text(self, role: str) -> pa.Array:
         """Return a column as trimmed text, which is empty where a value is missing."""
         if role not in self.columns:
             return pa.repeat("", len(self))
-        return pc.utf8_trim_whitespace(_as_text(self.columns[role]).fill_null(""))
+        text = _as_text(self.columns[role])
+        text = text.fill_null("") if text.null_count else text
+        return pc.utf8_trim_whitespace(text) if may_be_padded(text) else text
 
     def ids(self, role: str) -> pa.Array:
         """Return a column of ids, with one spelling for accents and for spaces."""
         text = self.text(role)
-        if pc.all(pc.string_is_ascii(text), min_count=0).as_py():
+        if is_ascii(text):
             return text
         return map_distinct(text, _usual_spelling, pa.string())
 
     def where(self, keep: Flags) -> Self:
-        if keep.all():
-            return self
-        columns = {role: column.filter(keep) for role, column in self.columns.items()}
-        return type(self)(self.file, self.lines[keep], columns)
+        return self if keep.all() else self.take(np.flatnonzero(keep))
+
+    def take(self, rows: Ints) -> Self:
+        places = pa.array(rows)
+        columns = {role: column.take(places) for role, column in self.columns.items()}
+        return type(self)(self.file, self.lines[rows], columns)
 
     def without(self, bad: Flags, reason: str, role: str | None = None) -> Self:
         """Drop bad rows and report them, with their value of `role`."""
@@ -91,6 +103,8 @@ def _usual_spelling(text: str) -> str:
 
 
 def _as_text(array: pa.Array) -> pa.Array:
+    if pa.types.is_string(array.type):
+        return array
     if pa.types.is_floating(array.type):
         # Data frames store whole numbers as floats wherever a value is missing.
         return map_distinct(array.fill_null(np.nan), _float_as_text, pa.string())

@@ -1,33 +1,52 @@
 """Which column plays which role."""
 
-import re
-import unicodedata
+import copy
 from collections.abc import Sequence
+from typing import Self
 
 from pipeline.errors import HrsError
-from pipeline.traces.report import FileReport, quoted
+from pipeline.traces.formats.presets import plain, preset_of
+from pipeline.traces.report import ADDRESS, FileReport, quoted
 
 # The usual names of each role, best first, as `plain` spells them. CDNs' field names are among
 # them, so a CDN's log is understood as CSV, JSON or Parquet alike.
 USUAL_NAMES = {
     "time": "time timestamp ts datetime eventtime requestedat timeiso8601 timelocal msec epoch "
     "unixtime edgestarttimestamp edgeendtimestamp timems timestampms tsms timeus timestampus "
-    "tsus timens timestampns tsns times timeseconds timeutc timestamputc clocktime",
+    "tsus timens timestampns tsns times timeseconds timeutc timestamputc clocktime starttime dt",
     "date": "date day",
     "video": "video videoid contentid item itemid content vid assetid asset mediaid objectid "
     "objid object movieid",
     "edge": "edge edgeid edgename pop xedgelocation edgecolocode edgecoloid colo city region site",
     "size": "size bytes sizebytes videosize filesize objectsize objsize",
+    "part": "part partid",
+    "bytes": "bodybytessent bytessent scbytes edgeresponsebodybytes edgeresponsebytes "
+    "responsebodysize responsebytes responsesize sentbytes bytes size",
     "kind": "kind",
     "url": "url uri requesturi requesturl clientrequesturi csuristem clientrequestpath "
-    "path request",
-    "query": "csuriquery query querystring args",
-    "client": "client clientip cip remoteaddr ip",
-    "agent": "useragent httpuseragent csuseragent clientrequestuseragent agent",
-    "method": "method requestmethod csmethod clientrequestmethod",
-    "status": "status statuscode scstatus edgeresponsestatus",
+    "csuri uripath urlpath requestpath path request",
+    "query": "csuriquery query querystring args uriquery",
+    "client": "client clientid clientip cip remoteaddr remoteip clientaddr requestip ip",
+    "forwarded": "httpxforwardedfor xforwardedfor forwardedfor xff",
+    "user": "remoteuser",
+    "agent": "useragent httpuseragent csuseragent clientrequestuseragent requestuseragent agent ua",
+    "method": "method requestmethod csmethod clientrequestmethod httpmethod verb",
+    "status": "status statuscode scstatus edgeresponsestatus responsestatus httpstatus "
+    "responsecode httpstatuscode",
+    "host": "xhostheader cshost httphost clientrequesthost requesthost urihost authority vhost "
+    "host servername",
+    "cache": "upstreamcachestatus cachestatus cachecachestatus xedgeresulttype xcache cache",
+    "range": "slicerange httprange csrange range",
+    "content_range": "senthttpcontentrange contentrange",
+    "length": "senthttpcontentlength sccontentlen contentlength",
+    "total": "totalsize",
+    "sender": "hostname agenthostname",
+    "whole_file": "wholefile",
+    "zone": "",
+    "event": "",
 }
-LOG_ROLES = ("url", "query", "client", "agent", "method", "status")
+TABLE_ROLES = ("time", "date", "video", "edge", "size", "kind", "part", "sender")
+PART_ROLES = ("bytes", "client", "whole_file")
 UNUSED = ("", "-")
 
 
@@ -35,20 +54,18 @@ class NotUnderstoodError(HrsError):
     """The start of a file does not tell how to read it."""
 
 
-def plain(name: str) -> str:
-    """Drop case, spaces and punctuation, so that `Video ID` is `video_id`."""
-    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
-
-
 class Roles:
     """Finds the columns of a trace: those that the user chose, and the rest by name."""
 
     flag = "--columns"
     example = "time=NAME,video=NAME,edge=NAME"
+    example_of_a_log = " (in an access log, time=NAME,url=NAME,client=NAME,status=NAME)"
     usual_names = USUAL_NAMES
 
-    def __init__(self, chosen: Sequence[str] = (), has_pattern: bool = False) -> None:
-        self._has_pattern = has_pattern
+    def __init__(
+        self, chosen: Sequence[str] = (), has_pattern: bool = False, parts: bool = False
+    ) -> None:
+        self._has_pattern, self._parts = has_pattern, parts
         # Bare names are the header that the file lacks.
         self.header = [] if any("=" in item for item in chosen) else list(chosen)
         self.chosen: dict[str, str] = {}
@@ -63,6 +80,20 @@ class Roles:
         if self.header and self._missing(self._match(self.header)):
             raise HrsError(f"{self.flag}: name the columns, as in {self.example}")
 
+    @property
+    def least_width(self) -> int:
+        """The number of columns that the user's positions call for; 0 if all go by name."""
+        return max([len(self.header), *(int(c) for c in self.chosen.values() if c.isdecimal())])
+
+    @property
+    def by_position(self) -> bool:
+        return any(column.isdecimal() for column in self.chosen.values())
+
+    def having(self, chosen: dict[str, str]) -> Self:
+        others = copy.copy(self)
+        others.chosen = self.chosen | chosen
+        return others
+
     def fit(self, names: Sequence[str]) -> bool:
         """Tell whether columns of these names are enough."""
         return not self._missing(self._match(names))
@@ -70,15 +101,19 @@ class Roles:
     def find(self, names: Sequence[str], file: FileReport) -> dict[str, int]:
         """Return the position of each role, and record them in the file's report."""
         found = self._match(names)
+        file.preset = preset_of(names)
         if missing := self._missing(found):
             listed = ", ".join(map(quoted, names[:12])) + ", ..." * (len(names) > 12)
             raise NotUnderstoodError(
-                f"{file.name}: found no column for {' or '.join(missing)} among {listed}. Name the "
-                f"columns with {self.flag} {self.example}, or put positions from 1 for names."
+                f"{file.name}: found no column for {' or '.join(missing)} among "
+                f"{ADDRESS.sub('ADDRESS', listed)}. Name the columns with {self.flag} "
+                f"{self.example}{self.example_of_a_log}, or put positions from 1 for names."
             )
         keys = [plain(name) for name in names]
         for role, at in found.items():
-            if keys.count(keys[at]) > 1 and not self.chosen.get(role, "").isdecimal():
+            is_vital = role in (*TABLE_ROLES, "url", "client", "status") and role != "sender"
+            by_name = not self.chosen.get(role, "").isdecimal()
+            if is_vital and by_name and keys.count(keys[at]) > 1:
                 raise HrsError(
                     f"{file.name}: several columns are called {quoted(names[at])}; "
                     f"choose one by position, as in {self.flag} {role}={at + 1}"
@@ -94,22 +129,32 @@ class Roles:
             at = int(column) - 1 if column.isdecimal() else positions.get(plain(column), -1)
             if column not in UNUSED and 0 <= at < len(names):
                 found[role] = at
+        preset = preset_of(names)
         for role, usual in self.usual_names.items():
-            candidates = (positions[name] for name in usual.split() if name in positions)
-            free = [at for at in candidates if at not in found.values()]
+            known = map(plain, preset.columns[role]) if role in preset.columns else usual.split()
+            # One column may stand for either of these, until it is known what the table is.
+            taken = {at for other, at in found.items() if (role, other) != ("bytes", "size")}
+            free = [positions[n] for n in known if n in positions and positions[n] not in taken]
             if free and role not in self.chosen:
                 found[role] = free[0]
-        return self._narrow(found)
+        return self._narrow(found, names)
 
-    def _narrow(self, found: dict[str, int]) -> dict[str, int]:
+    def _narrow(self, found: dict[str, int], names: Sequence[str]) -> dict[str, int]:
         """Read a table either as requests for videos or as an access log, never as a mix."""
         if "time" not in found and "date" in found:
             found["time"] = found.pop("date")
         wants_urls = self._has_pattern or "url" in self.chosen
         by_url = "url" in found and (wants_urls or "video" not in found)
         is_log = by_url or ("status" in found and ("url" in found or "method" in found))
-        # What a log calls bytes is one response, not a video.
-        dropped = ({"size"} if is_log else set(LOG_ROLES)) - self.chosen.keys()
+        if is_log or "event" in found:
+            dropped = {"size"}  # what a log calls bytes is one response, not a video
+        else:
+            has_parts = self._parts or "part" in found
+            dropped = found.keys() - {*TABLE_ROLES, *PART_ROLES * has_parts}
+            if has_parts and "size" in found and found["size"] == found.get("bytes"):
+                of_part = self._parts or plain(names[found["size"]]) == "bytes"
+                dropped.add("size" if of_part else "bytes")
+        dropped -= self.chosen.keys()
         dropped.add("video" if by_url else "url")
         return {role: at for role, at in found.items() if role not in dropped}
 
@@ -127,6 +172,7 @@ class CatalogueRoles(Roles):
 
     flag = "--catalogue-columns"
     example = "video=NAME,size=NAME"
+    example_of_a_log = ""
     usual_names = {  # noqa: RUF012
         "video": USUAL_NAMES["video"] + " id path",
         "size": USUAL_NAMES["size"] + " contentlength",

@@ -1,11 +1,13 @@
 """A trace's summary and report, for people and for programs."""
 
+import shlex
 from collections import defaultdict
 from datetime import UTC, datetime
 from typing import Any
 
+from pipeline.traces.reader import Served
 from pipeline.traces.report import FileReport, Report, printable, quoted
-from pipeline.traces.summary import Summary
+from pipeline.traces.summary import PartSizes, Summary
 
 EDGES_SHOWN = 10
 BEFORE_ANY_LOG = 1e8  # 1973
@@ -17,7 +19,11 @@ Row = tuple[str, list[str]]
 def as_data(summary: Summary, report: Report) -> dict[str, Any]:
     facts = ("name", "format", "compression", "encoding", "delimiter", "columns", "unused")
     return {
-        "files": [{fact: getattr(file, fact) for fact in facts} for file in report.files],
+        "files": [
+            {fact: getattr(file, fact) for fact in facts}
+            | {"preset": file.preset.name, "wrappers": file.wrappers}
+            for file in report.files
+        ],
         "first": summary.first,
         "last": summary.last,
         "requests": summary.requests,
@@ -30,6 +36,14 @@ def as_data(summary: Summary, report: Report) -> dict[str, Any]:
         "skipped": report.skipped,
         "doubted": report.doubted,
         "places": report.examples,
+        "parts": summary.parts
+        and {
+            "bytes": summary.bytes,
+            "distinct": len(summary.parts),
+            "distinct_bytes": summary.parts.bytes,
+        },
+        "logged_cache": summary.served and summary.served._asdict(),
+        "suggested_pattern": summary.pattern,
         "notes": list(report.notes.values()),
     }
 
@@ -59,6 +73,8 @@ def as_text(summary: Summary, report: Report) -> str:
         ("folded", [f"{report.folded:,}, into earlier requests"] * (report.folded > 0)),
         ("with a size", [f"{summary.sized:,}"]),
         ("videos", [f"{len(summary.videos):,}"]),
+        ("parts", [_parts(summary.parts, summary.bytes)] if summary.parts else []),
+        ("logged hits", [_served(summary.served)] if summary.served else []),
         ("edges", [f"{len(summary.edges):,}", *edges, *more_edges]),
         ("gaps", [f"{_duration(n)} after {when(start)}" for start, n in summary.gaps] or ["none"]),
         ("skipped", [f"{report.skipped.total():,}"]),
@@ -69,6 +85,8 @@ def as_text(summary: Summary, report: Report) -> str:
         for at, value in enumerate(values)
     ]
     warnings = report.warnings()
+    if summary.pattern:
+        warnings.append(f"These paths suggest --video-pattern {shlex.quote(summary.pattern)}")
     return "\n".join(lines + [""] * bool(warnings) + warnings)
 
 
@@ -90,8 +108,21 @@ def _files(report: Report) -> list[Row]:
 
 def _format(file: FileReport) -> str:
     header = f"header on line {file.header_line}" if file.header_line else ""
-    facts = (DELIMITERS.get(file.delimiter), header, file.encoding, file.compression)
+    wrappers = [f"in {name}" for name in reversed(file.wrappers)]
+    separator = DELIMITERS.get(file.delimiter, file.delimiter)
+    facts = (file.preset.name, *wrappers, separator, header, file.encoding, file.compression)
     return ", ".join(filter(None, (file.format or "empty", *facts)))
+
+
+def _parts(parts: PartSizes, requested: int) -> str:
+    return (
+        f"{len(parts):,} of {parts.bytes / 1e9:,.2f} GB in all; {requested / 1e9:,.2f} GB requested"
+    )
+
+
+def _served(served: Served) -> str:
+    of_bytes = f", {served.hit_bytes / served.bytes:.1%} of their bytes" if served.bytes else ""
+    return f"{served.hits / served.requests:.1%} of {served.requests:,} lines{of_bytes}"
 
 
 def _duration(seconds: float) -> str:

@@ -4,9 +4,12 @@ import codecs
 import re
 from dataclasses import dataclass
 
+import numpy as np
+
+from operators.model.arrays import Flags
 from pipeline.errors import HrsError
 from pipeline.traces.cells import DAMAGE
-from pipeline.traces.report import FileReport
+from pipeline.traces.report import FileReport, shown_line
 
 LONGEST_LINE = 4 << 20
 MARK_BYTES = 8  # enough to tell UTF-16
@@ -32,6 +35,20 @@ class Block:
     def lines(self) -> list[str]:
         return self.data.decode().split("\n")[:-1]
 
+    def head(self, lines: int) -> "Block":
+        end = 0
+        for _ in range(count := min(lines, self.count)):
+            end = self.data.index(b"\n", end) + 1
+        return Block(self.data[:end], self.first, count)
+
+    def refuse(self, bad: Flags, reason: str, file: FileReport) -> None:
+        """Report some of the lines, and show them. Blank ones are no rows."""
+        if bad.any():
+            lines = self.data.split(b"\n")
+            rows = [row for row in np.flatnonzero(bad).tolist() if lines[row].strip()]
+            shown = (shown_line(lines[row].decode()) for row in rows)
+            file.skip(reason, [self.first + row for row in rows], shown)
+
     def after(self, lines: int) -> "Block":
         return Block(self.data.split(b"\n", lines)[-1], self.first + lines, self.count - lines)
 
@@ -41,6 +58,14 @@ class Block:
 
 
 NO_LINES = Block(b"", 1, 0)
+
+
+def count_lines(data: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+
+
+def is_plain(data: bytes) -> bool:
+    return data.isascii() and b"\0" not in data and b"\r" not in data
 
 
 def marked_encoding(head: bytes) -> str | None:
@@ -68,6 +93,8 @@ class LineSplitter:
 
     def feed(self, data: bytes, final: bool = False) -> Block:
         """Return the lines that are complete by now."""
+        if self._is_plain(data) and not final:
+            return self._plain_lines(data)
         # Zeros pad fixed-width exports, and fill the hole that truncation leaves in a log.
         text = self._decode(data, final).replace("\0", "").replace("\ufeff", "")
         text = self._unfinished + self._unify_line_ends(text)
@@ -78,11 +105,28 @@ class LineSplitter:
             text += "\n"
         end = text.rfind("\n") + 1
         encoded, self._unfinished = self._encode(text[:end]), text[end:]
-        block = Block(encoded, self._next_line, encoded.count(b"\n"))
+        block = Block(encoded, self._next_line, count_lines(encoded))
         self._next_line += block.count
         if len(self._unfinished) > LONGEST_LINE:
             self._file.skip(f"the line is longer than {LONGEST_LINE >> 20} MiB", [self._next_line])
             self._unfinished, self._overlong = "", True
+        return block
+
+    def _is_plain(self, data: bytes) -> bool:
+        """Tell whether the bytes are lines of UTF-8 as they stand, as nearly all logs' are."""
+        is_settled = self._decoder and not (self._overlong or self._after_return)
+        if not is_settled or self._encoding not in (None, "utf-8") or b"\n" not in data:
+            return False
+        return not self._decoder.getstate()[0] and self._unfinished.isascii() and is_plain(data)  # type: ignore[union-attr]
+
+    def _plain_lines(self, data: bytes) -> Block:
+        end = data.rfind(b"\n") + 1
+        lines = b"".join([self._unfinished.encode(), memoryview(data)[:end]])
+        block, self._unfinished = (
+            Block(lines, self._next_line, count_lines(lines)),
+            data[end:].decode(),
+        )
+        self._next_line += block.count
         return block
 
     def _decode(self, data: bytes, final: bool) -> str:

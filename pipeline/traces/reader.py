@@ -1,63 +1,91 @@
 """The one reader of traces."""
 
-from collections.abc import Callable, Iterable, Iterator
+import shlex
+from collections import deque
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
 from pathlib import Path
+from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 from msgspec.structs import replace
 
+from operators.model.arrays import Ints
 from operators.records import Requests
+from operators.settings import CacheSettings
 from pipeline.errors import HrsError
-from pipeline.traces.batches import to_requests
-from pipeline.traces.files import list_files, name_of, open_file
-from pipeline.traces.formats.detect import read_cells
+from pipeline.traces.access.suggestions import suggest_pattern
+from pipeline.traces.batches import to_requests, with_sizes
+from pipeline.traces.notes import note_idle_flags, note_segments, note_sizes
 from pipeline.traces.report import EXAMPLES, Report, quoted
-from pipeline.traces.rows import RowMaker
+from pipeline.traces.rows import with_lines
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.sorting import SortedRows, gather
+from pipeline.traces.sources import Files, OnProgress, Source
+from pipeline.traces.strays import Days
 from pipeline.traces.values.times import LateDateOrderError
 from pipeline.traces.video_sizes import read_catalogue
-from pipeline.traces.viewings import Viewings
+from pipeline.traces.viewings import Folder, whole_instants
 
 BATCH_ROWS = 65_536
 YEAR = 365.25 * 86_400
 LIKELY_YEARS = 5
+LINE_BITS = 42  # of a row's `line`; those above number its file
+STRAY = "the time is far from all the others; to keep such rows, give --from and --until"
 
-OnProgress = Callable[[float], object]
+
+class Served(NamedTuple):
+    """What the log's own cache did, in the lines that say."""
+
+    requests: int
+    hits: int
+    bytes: int
+    hit_bytes: int
 
 
 class Trace:
-    """The requests in files, folders or standard input (`-`), in time order.
+    """The requests in files, folders, standard input (`-`) or another source, in time order.
 
     The last row of a file may be its earliest, so all is read and sorted before the first batch.
-    Later passes reuse that work, and yield the same batches. `report` is the account of the
-    latest pass, and `progress` the share of it that is done.
+    Later passes reuse that work, and yield the same batches. Viewings are folded, unless the
+    settings ask for parts. `report` is the account of the latest pass, and `progress` the share of
+    it that is done. With `cache`, the report says if a capacity in bytes lacks sizes.
     """
 
     def __init__(
         self,
-        paths: Iterable[Path | str],
+        source: Iterable[Path | str] | Source,
         settings: TraceSettings | None = None,
         examples_kept: int | None = EXAMPLES,
+        cache: CacheSettings | None = None,
     ) -> None:
-        self._settings = settings or TraceSettings()
-        catalogue = self._settings.catalogue and Path(self._settings.catalogue).resolve()
-        files = list_files(paths)
-        self.paths = [path for path in files if path.resolve() != catalogue] or files
+        self._settings, self._cache = settings or TraceSettings(), cache
+        self._source = Files(source, self._settings) if isinstance(source, Iterable) else source
+        self.name, self.paths = self._source.name, self._source.paths
         self.report = Report(examples_kept)
         self.progress = 0.0
+        self.count = 0  # of rows before folding, once loaded
+        self.span = np.nan, np.nan  # the first time and the last, once loaded
         self._rows: SortedRows | None = None
         self._catalogue: dict[str, int] = {}
+        self._recent: deque[tuple[int, Ints]] = deque(maxlen=8)  # first requests, and places
 
     def __iter__(self) -> Iterator[Requests]:
-        rows = self.load()
-        viewings = Viewings(self._settings.viewing_gap)
-        self.report.requests = self.report.folded = 0
-        for table in gather(rows, BATCH_ROWS):
-            batch = to_requests(table, viewings, self._catalogue, self.report)
-            self.progress = (self.report.requests + self.report.folded) / rows.count
-            if len(batch):
-                yield batch
+        self.load()
+        report, folds = self.report, not self._settings.parts
+        report.requests = report.folded = 0
+        folder = Folder(self._settings.viewing_gap)
+        tables = gather(self._in_order(), BATCH_ROWS)
+        for table in whole_instants(tables) if folds and self._has_clients else tables:
+            rows = with_sizes(table, self._catalogue)
+            rows = folder.first_requests(rows) if folds else rows
+            self._recent.append((report.requests, rows["line"].to_numpy()))
+            report.requests += len(rows)
+            report.folded += len(table) - len(rows)
+            self.progress = (report.requests + report.folded) / self.count
+            if len(rows):
+                yield to_requests(rows, folds)
 
     def load(self, on_progress: OnProgress = lambda share: None) -> SortedRows:
         """Read and sort the files, unless that is done. Whatever is wrong with them shows here."""
@@ -65,30 +93,100 @@ class Trace:
             try:
                 self._rows = self._sort(self._settings, on_progress)
             except LateDateOrderError as error:
-                if not all(path.is_file() for path in self.paths):
-                    raise  # a pipe cannot be read again
+                if not self._source.can_rewind:
+                    raise
                 settled = replace(self._settings, date_order=error.order)
                 self._rows = self._sort(settled, on_progress)
         return self._rows
 
+    def place(self, request: int) -> str:
+        """Return the file and line of a request that this pass has lately yielded, from 0."""
+        for first, lines in reversed(self._recent):
+            if first <= request < first + len(lines):
+                number, line = divmod(int(lines[request - first]), 1 << LINE_BITS)
+                return self.report.files[number].place(line)
+        return f"request {request + 1:,} of {self.name}"
+
+    def served(self, start: float = -np.inf, end: float = np.inf) -> Served | None:
+        """Return what the log's cache served from `start` to before `end`, if the log says."""
+        rows, totals = self.load(), np.zeros(4, np.int64)
+        if not any({"cache", "status"} & file.columns.keys() for file in self.report.files):
+            return None
+        start, end = max(start, self.span[0]), min(end, np.nextafter(self.span[1], np.inf))
+        for page in rows.pages(lambda page: page.last >= start and page.first < end):
+            time, cached, sent = (page[name].to_numpy() for name in ("time", "cached", "sent"))
+            known = (time >= start) & (time < end) & (cached >= 0)
+            hit = known & (cached == 1)
+            totals += known.sum(), hit.sum(), sent[known].sum(), sent[hit].sum()
+        return Served(*totals.tolist()) if totals[0] else None
+
+    @property
+    def _has_clients(self) -> bool:
+        return any("client" in file.columns for file in self.report.files)
+
+    def _in_order(self) -> Iterator[pa.Table]:
+        for table in self.load():
+            time = table["time"].to_numpy()
+            first, beyond = (
+                time.searchsorted(self.span[0]),
+                time.searchsorted(self.span[1], "right"),
+            )
+            yield table.slice(first, beyond - first)
+
     def _sort(self, settings: TraceSettings, on_progress: OnProgress) -> SortedRows:
         report = self.report = Report(self.report.examples_kept)
-        maker = RowMaker(settings)
+        days = Days()
         self._catalogue = read_catalogue(settings, report)
-        rows = SortedRows(self._read(maker, on_progress))
-        maker.times.check_settled()
+        unsized = 0
+
+        def tables() -> Iterator[pa.Table]:
+            nonlocal unsized
+            for table, file in self._source.read(settings, report, on_progress):
+                table = with_lines(table, table["line"].to_numpy() + (file.number << LINE_BITS))
+                days.add(table["time"].to_numpy())
+                if self._cache:
+                    sizes = with_sizes(table, self._catalogue)["size"].to_numpy()
+                    unsized += int(np.count_nonzero(sizes == 0))
+                yield table
+
+        rows = SortedRows(tables())
+        note_idle_flags(report, self._settings)
         if not rows.count:
-            names = name_of(self.paths[0]) + " and the other files" * (len(self.paths) > 1)
-            raise HrsError("\n".join([f"found no requests in {names}", *report.warnings()]))
+            lines = [f"found no requests in {self.name}", *report.warnings()]
+            if pattern := suggest_pattern(report.paths):
+                lines.append(f"These paths suggest --video-pattern {shlex.quote(pattern)}")
+            raise HrsError("\n".join(lines))
+        start, end = days.bounds()
+        self._drop_strays(
+            rows, -np.inf if settings.from_ else start, np.inf if settings.until else end
+        )
+        note_segments(report, settings)
+        if self._cache:
+            note_sizes(report, self._cache, unsized, rows.count)
         self._note_oddities(rows)
         return rows
 
+    def _drop_strays(self, rows: SortedRows, start: float, end: float) -> None:
+        """Report the rows outside these bounds, and set `count` and `span` to those inside."""
+        self.count, (first, last) = rows.count, rows.span(start, end)
+        for page in rows.pages(lambda page: page.first < start or page.last >= end):
+            time, lines = page["time"].to_numpy(), page["line"].to_numpy()
+            is_stray = (time < start) | (time >= end)
+            for stray, place in zip(time[is_stray], lines[is_stray].tolist(), strict=True):
+                number, line = divmod(place, 1 << LINE_BITS)
+                shown = f"{datetime.fromtimestamp(stray, UTC):%Y-%m-%d %H:%M:%S} UTC"
+                self.report.files[number].skip(STRAY, [line], [shown])
+                self.count -= 1
+            if not is_stray.all():
+                first, last = min(first, time[~is_stray][0]), max(last, time[~is_stray][-1])
+        self.report.rejected += rows.count - self.count
+        self.span = float(first), float(last)
+
     def _note_oddities(self, rows: SortedRows) -> None:
-        first, last = rows.span()
-        if (years := (last - first) / YEAR) > LIKELY_YEARS:
+        if (years := (self.span[1] - self.span[0]) / YEAR) > LIKELY_YEARS:
             self.report.notes["span"] = (
-                f"The trace spans {years:.0f} years. Look for stray times with hrs inspect, "
-                "or give the unit with --time-unit."
+                f"The trace spans {years:.0f} years. Look for stray times with hrs inspect and "
+                "leave them out with --from and --until, or give the unit with --time-unit."
             )
         if self._catalogue:
             videos = next(iter(rows))["video"].to_pylist()
@@ -97,15 +195,3 @@ class Trace:
                     "The catalogue lists none of the trace's first videos, "
                     f"such as {quoted(videos[0])}."
                 )
-
-    def _read(self, maker: RowMaker, on_progress: OnProgress) -> Iterator[pa.Table]:
-        format, encoding = self._settings.format, self._settings.encoding
-        total = sum(path.stat().st_size for path in self.paths if path.is_file())
-        done = 0
-        for path in self.paths:
-            file = self.report.add_file(name_of(path))
-            with open_file(path, file) as (stream, stored):
-                for cells in read_cells(stream, file, maker.roles, format, encoding):
-                    yield maker.make(cells)
-                    on_progress(min((done + stored.position) / total, 1) if total else 0)
-                done += stored.position

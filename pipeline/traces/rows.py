@@ -1,23 +1,29 @@
 """From the cells of any format to rows of one shape, less the bad ones."""
 
 import re
+import secrets
 
 import numpy as np
 import pyarrow as pa
+import xxhash
 from pyarrow import compute as pc
 
+from operators.model.arrays import Ints
 from operators.records import DEFAULT_EDGE
 from pipeline.errors import HrsError
-from pipeline.traces.access_log import AccessLog
-from pipeline.traces.cells import DAMAGE, Cells, to_numpy
+from pipeline.kafka.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH
+from pipeline.traces.access.clients import Clients
+from pipeline.traces.access.log import AccessLog
+from pipeline.traces.cells import DAMAGE, Cells, map_distinct, to_numpy
 from pipeline.traces.columns import Roles
-from pipeline.traces.report import quoted
+from pipeline.traces.notes import note_guesses
 from pipeline.traces.settings import TraceSettings
+from pipeline.traces.spans import holding, keys_of, lengths_of
+from pipeline.traces.values.moments import read_moment
 from pipeline.traces.values.numbers import UNKNOWN_SIZE, UNREADABLE, read_sizes
 from pipeline.traces.values.times import Times
 
-# `viewer` is a digest that stands for a client, and `download` one for a file that was fetched
-# whole. Each is 0 where there is none.
+# The columns of `Requests`, and then what the log itself says of each response.
 ROWS = pa.schema(
     {
         "time": pa.float64(),
@@ -25,21 +31,41 @@ ROWS = pa.schema(
         "edge": pa.string(),
         "size": pa.int64(),
         "negative": pa.bool_(),
-        "viewer": pa.int64(),
-        "download": pa.int64(),
+        "part": pa.int64(),
+        "client": pa.int64(),
+        "whole_file": pa.bool_(),
+        "cached": pa.int8(),  # 1 for a hit, 0 for a miss, -1 where it is not stated
+        "sent": pa.int64(),
+        "line": pa.int64(),
     }
 )
 EDGE_FOLDER = re.compile(r"(?:^|[/\\])edge=([^/\\]+)[/\\]")
+WRITTEN_KEY = re.compile("#[0-9a-f]{16}")  # as in the records of PREFIX.requests
+LONGEST = {"video": MAX_VIDEO_LENGTH, "edge": MAX_EDGE_LENGTH}
+LATE = "not before --until"
+ANY_PART = 1  # for a row that is folded although it names no part
 
 
 class RowMaker:
-    """Makes the rows of one trace. Building it checks the settings."""
+    """Makes the rows of one trace. Building it checks the settings.
 
-    def __init__(self, settings: TraceSettings) -> None:
+    Clients' digests are keyed with --client-key, else `secret`, else a key that dies with it.
+    """
+
+    def __init__(self, settings: TraceSettings, secret: str = "", learns: bool = True) -> None:
         self._settings = settings
-        self.roles = Roles(settings.columns, has_pattern=bool(settings.video_pattern))
-        self.times = Times(settings)
+        has_pattern = bool(settings.video_pattern)
+        self.roles = Roles(settings.columns, has_pattern, settings.parts)
+        self.times = Times(settings, learns)
+        self.start, self.end = (
+            read_moment(text, settings.timezone, flag) if text else unbounded
+            for text, flag, unbounded in (
+                (settings.from_, "--from", -np.inf),
+                (settings.until, "--until", np.inf),
+            )
+        )
         self._log = AccessLog(settings)
+        self._clients = Clients(settings.client_key or secret or secrets.token_hex())
         try:
             "a".encode(settings.encoding or "utf-8")
         except (LookupError, ValueError):
@@ -48,85 +74,105 @@ class RowMaker:
             ) from None
         if settings.edge and not settings.edge.isprintable():
             raise HrsError(f"--edge: {settings.edge!r} is not printable text")
+        if self.start >= self.end:
+            raise HrsError("--from must be before --until")
 
     def make(self, cells: Cells) -> pa.Table:
         if len(cells):
-            times = self.times.read(cells)
-            cells = cells.having(seconds=times)
-            cells = cells.without(np.isnan(times), "the time is missing or unreadable", "time")
+            cells = self._timed(cells)
+        if len(cells):
+            note_guesses(cells, self._settings)
+            cells = self._log.read(cells)
         if not len(cells):
             return ROWS.empty_table()
-        self._note_guesses(cells)
-        cells = self._log.read(cells)
         # An id from a URL is left exactly as the origin knows it.
-        video = cells.columns["video"] if "url" in cells.columns else cells.ids("video")
+        video = cells.columns["video"] if cells.has("url") else cells.ids("video")
         cells = with_sound_ids(cells.having(video=video), "video")
         cells = with_sound_ids(cells.having(edge=self._edges(cells)), "edge")
+        negative = np.zeros(len(cells), np.bool_)
+        if cells.has("kind"):
+            negative = pc.equal(pc.ascii_lower(cells.text("kind")), "negative")
+        whole_file = cells.numbers("download", False)
+        if cells.has("whole_file"):
+            whole_file = pc.is_in(pc.ascii_lower(cells.text("whole_file")), pa.array(["true", "1"]))
+        clients = self._clients.digests(cells) if cells.has("client") else cells.numbers("client")
+        columns = [
+            *(cells.columns[name] for name in ("seconds", "video", "edge")),
+            self._sizes(cells),
+            negative,
+            self._parts(cells),
+            clients,
+            whole_file,
+            cells.numbers("cached", np.int8(-1)),
+            cells.numbers("sent") if cells.has("cached") else np.zeros(len(cells), np.int64),
+            cells.lines,
+        ]
+        return pa.table(columns, schema=ROWS)
 
-        sizes = read_sizes(cells)
+    def _timed(self, cells: Cells) -> Cells:
+        times = self.times.read(cells)
+        cells = cells.having(seconds=times)
+        cells = cells.without(np.isnan(times), "the time is missing or unreadable", "time")
+        times = cells.numbers("seconds")
+        early, late = times < self.start, times >= self.end
+        cells.file.pass_over("before --from", int(np.count_nonzero(early)))
+        cells.file.pass_over(LATE, int(np.count_nonzero(late)))
+        return cells.where(~(early | late))
+
+    def _sizes(self, cells: Cells) -> Ints:
+        role = "bytes" if self._settings.parts and cells.has("bytes") else "size"
+        if role == "bytes" and cells.has("stored"):
+            return cells.numbers("stored")
+        sizes = read_sizes(cells, role)
         if (unreadable := sizes == UNREADABLE).any():
             reason = "the size is not a number of bytes, so it counts as unknown"
-            cells.file.doubt(reason, *cells.examples(unreadable, "size"))
-        columns, none = cells.columns, np.zeros(len(cells), np.int64)
-        negative = none.astype(np.bool_)
-        if "kind" in columns:
-            negative = pc.equal(pc.ascii_lower(cells.text("kind")), "negative")
-        return pa.table(
-            [
-                columns["seconds"],
-                columns["video"],
-                columns["edge"],
-                np.maximum(sizes, UNKNOWN_SIZE),
-                negative,
-                columns.get("viewer", none),
-                columns.get("download", none),
-            ],
-            schema=ROWS,
-        )
+            cells.file.doubt(reason, *cells.examples(unreadable, role))
+        return np.maximum(sizes, UNKNOWN_SIZE)
+
+    def _parts(self, cells: Cells) -> Ints:
+        if cells.has("part"):
+            names = cells.ids("part")
+            if holding(names, "#").any():
+                return to_numpy(map_distinct(names, _part_key, pa.uint64())).view(np.int64)
+            return np.where(lengths_of(names) > 0, keys_of(names), 0)
+        return cells.numbers("piece", ANY_PART * (self._settings.parts or cells.has("client")))
 
     def _edges(self, cells: Cells) -> pa.Array:
         folders = EDGE_FOLDER.findall(cells.file.name)
         named = folders[-1] if folders else self._settings.edge
-        edges = cells.ids("edge")
-        empty = to_numpy(pc.binary_length(edges)) == 0
+        role = {None: "edge", "host": "sender", "key": "key"}[self._settings.edge_from]
+        if not cells.has(role):
+            return pa.repeat(named or DEFAULT_EDGE, len(cells))
+        edges = cells.ids(role)
+        empty = lengths_of(edges) == 0
         if not empty.any():
             return edges
+        cells.file.report.unnamed += int(np.count_nonzero(empty))
         # In JSON, as on Kafka, leaving the edge out is the way to mean the default one.
-        if not named and "edge" in cells.columns and cells.file.format != "jsonl":
+        if not named and (role != "edge" or cells.file.format != "jsonl"):
             reason = f"the edge is empty, so it counts as {DEFAULT_EDGE!r}; name it with --edge"
             cells.file.doubt(reason, *cells.examples(empty, None))
         return pc.if_else(empty, named or DEFAULT_EDGE, edges)
 
-    def _note_guesses(self, cells: Cells) -> None:
-        file, notes = cells.file, cells.file.report.notes
-        if file.format == "tencent" and "tencent" not in notes:
-            first = cells.where(cells.lines == cells.lines[0])
-            read = [
-                f"{role} {quoted(first.text(role)[0].as_py())} from {name}"
-                for role, name in file.columns.items()
-                if role != "date"
-            ]
-            notes["tencent"] = (
-                "The Tencent preset follows the data set's description, and was never tried on its "
-                f"files. {file.place(first.lines[0])} gave {', '.join(read)}. "
-                "If that is wrong, use --columns."
-            )
-        if self._settings.video_pattern and "url" not in cells.columns:
-            notes.setdefault(
-                "no urls",
-                f"{file.name} has no URLs for --video-pattern; name them with --columns url=NAME.",
-            )
+
+def with_lines(rows: pa.Table, lines: Ints) -> pa.Table:
+    return rows.set_column(ROWS.get_field_index("line"), "line", pa.array(lines, pa.int64()))
+
+
+def _part_key(name: str) -> int:
+    if WRITTEN_KEY.fullmatch(name):
+        return int(name[1:], 16)
+    return xxhash.xxh3_64_intdigest(name.encode()) if name else 0
 
 
 def with_sound_ids(cells: Cells, role: str) -> Cells:
-    """Drop the rows whose id is missing, damaged, or the work of a stray quote."""
-    empty = to_numpy(pc.binary_length(cells.columns[role])) == 0
-    cells = cells.without(empty, f"the {role} is missing")
+    """Drop the rows whose id is missing, too long, damaged, or the work of a stray quote."""
+    lengths = lengths_of(cells.columns[role])
+    cells = cells.without(lengths == 0, f"the {role} is missing")
+    if lengths.max(initial=0) > LONGEST[role]:
+        long = to_numpy(pc.utf8_length(cells.columns[role])) > LONGEST[role]
+        cells.file.report.rejected += int(np.count_nonzero(long))
+        cells = cells.without(long, f"the {role} has over {LONGEST[role]:,} characters", role)
     for mark, flaw in ((DAMAGE, "is not valid text"), ("\n", "holds a line break")):
-        ids = cells.columns[role]
-        # One search of all the ids' bytes is far quicker than one for each id.
-        if len(ids) and mark.encode() in ids.buffers()[2].to_pybytes():
-            cells = cells.without(
-                to_numpy(pc.match_substring(ids, mark)), f"the {role} {flaw}", role
-            )
+        cells = cells.without(holding(cells.columns[role], mark), f"the {role} {flaw}", role)
     return cells

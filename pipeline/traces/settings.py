@@ -88,6 +88,15 @@ class SourceSettings(Struct, frozen=True, kw_only=True):
     ] = None
 
 
+class PositionSettings(Struct, frozen=True, kw_only=True):
+    position: Annotated[
+        str | None,
+        Meta(
+            description="The file that keeps a followed log's position; in .hrs-state by default."
+        ),
+    ] = None
+
+
 class GenerateSettings(Struct, frozen=True, kw_only=True):
     requests: Annotated[int, Meta(ge=1, description="Requests in the trace.")] = 200_000
     videos: Annotated[int, Meta(ge=1, description="Videos in the catalogue.")] = 5_000

@@ -4,7 +4,7 @@ import os
 import tempfile
 import weakref
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -56,8 +56,15 @@ class SortedRows:
     def __iter__(self) -> Iterator[pa.Table]:
         return self._merge(self._runs)
 
-    def span(self) -> tuple[float, float]:
-        return min(run[0].first for run in self._runs), max(run[-1].last for run in self._runs)
+    def span(self, start: float = -np.inf, end: float = np.inf) -> tuple[float, float]:
+        """Return the first and last time of the pages that lie wholly from `start` to `end`."""
+        pages = [p for run in self._runs for p in run if start <= p.first and p.last < end]
+        firsts, lasts = [page.first for page in pages], [page.last for page in pages]
+        return min(firsts, default=np.inf), max(lasts, default=-np.inf)
+
+    def pages(self, wanted: Callable[[Page], bool]) -> Iterator[pa.Table]:
+        """Yield some of the pages, in no order."""
+        return (self._read(page) for run in self._runs for page in run if wanted(page))
 
     def _merge(self, runs: list[Run]) -> Iterator[pa.Table]:
         """Load pages in the order of their first rows, and yield what precedes the next page."""

@@ -2,12 +2,16 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from operators.records import Requests
+from operators.stream.hashing import keys_of
+from operators.stream.record_table import Table, pair_keys, record
+from pipeline.traces.access.suggestions import suggest_pattern
+from pipeline.traces.reader import Served, Trace
+from pipeline.traces.settings import TraceSettings
 
 SHORTEST_GAP = 3600.0
 GAP_FACTOR = 20  # a steady stream is silent for 20 mean intervals once in 500 million
@@ -15,11 +19,33 @@ GAPS_KEPT = 5
 FIRST_ROWS = 3
 
 
+class PartSizes:
+    """The distinct parts of a trace, each with the largest size that it was seen with."""
+
+    def __init__(self) -> None:
+        self._table = Table(record(key=0, size=0))
+
+    def __len__(self) -> int:
+        return len(self._table)
+
+    @property
+    def bytes(self) -> int:
+        return int(self._table.records["size"][: len(self)].sum(dtype=float))
+
+    def add(self, requests: Requests) -> None:
+        rows, _ = self._table.add(pair_keys(keys_of(requests.video), requests.part))
+        np.maximum.at(self._table.records["size"], rows, requests.size)
+
+
 @dataclass
 class Summary:
     requests: int = 0
     negatives: int = 0
     sized: int = 0
+    bytes: int = 0
+    parts: PartSizes | None = None
+    served: Served | None = None
+    pattern: str | None = None  # one that would suit the log better
     first: float = np.nan
     last: float = np.nan
     videos: set[str] = field(default_factory=set)
@@ -35,10 +61,12 @@ class Summary:
         return sorted((at, length) for length, at in self.silences if length > GAP_FACTOR * usual)
 
 
-def summarise(batches: Iterable[Requests]) -> Summary:
-    """Sum up batches that are in time order."""
-    summary = Summary()
-    for batch in batches:
+def summarise(trace: Trace, settings: TraceSettings) -> Summary:
+    summary = Summary(parts=PartSizes() if settings.parts else None, served=trace.served())
+    unmatched = sum(n for reason, n in trace.report.skipped.items() if "does not match" in reason)
+    if not (settings.video_pattern or settings.video_paths) or unmatched > trace.count:
+        summary.pattern = suggest_pattern(trace.report.paths)
+    for batch in trace:
         if not summary.first_rows:
             summary.first = summary.last = float(batch.time[0])
             head = batch[:FIRST_ROWS]
@@ -53,6 +81,9 @@ def summarise(batches: Iterable[Requests]) -> Summary:
         summary.requests += len(requests)
         summary.negatives += len(batch) - len(requests)
         summary.sized += int(np.count_nonzero(requests.size))
+        if summary.parts is not None:
+            summary.bytes += int(requests.size.sum(dtype=float))
+            summary.parts.add(requests)
         summary.videos.update(batch.video.tolist())
         summary.edges.update(requests.edge.tolist())
     return summary

@@ -1,5 +1,6 @@
 """The sizes of videos, from a table of their own."""
 
+import logging
 from pathlib import Path
 
 from pipeline.errors import HrsError
@@ -11,10 +12,38 @@ from pipeline.traces.rows import with_sound_ids
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.values.numbers import read_sizes
 
+logger = logging.getLogger(__name__)
+
+
+class Catalogue:
+    """A catalogue that is read again when it changes, for input that goes on."""
+
+    def __init__(self, settings: TraceSettings, report: Report) -> None:
+        self._settings, self._report = settings, report
+        self._version = self._version_on_disk()
+        self._sizes = read_catalogue(settings, report)
+
+    def sizes(self) -> dict[str, int]:
+        """Return the sizes by now. A catalogue that is caught half written takes none away."""
+        if (version := self._version_on_disk()) != self._version:
+            self._version = version
+            try:
+                self._sizes |= read_catalogue(self._settings, self._report)
+            except HrsError as error:
+                logger.warning("Keeping the sizes known so far: %s", error)
+        return self._sizes
+
+    def _version_on_disk(self) -> tuple[int, int] | None:
+        try:
+            status = Path(self._settings.catalogue).stat() if self._settings.catalogue else None
+        except OSError:
+            return None
+        return status and (status.st_mtime_ns, status.st_size)
+
 
 def read_catalogue(settings: TraceSettings, report: Report) -> dict[str, int]:
     """Return each video's size in bytes. Of two sizes for one video, the later counts."""
-    if not settings.catalogue:
+    if not settings.catalogue or settings.parts:
         return {}
     path = Path(settings.catalogue)
     own = Report(report.examples_kept)  # its rows are no rows of the trace
@@ -22,7 +51,7 @@ def read_catalogue(settings: TraceSettings, report: Report) -> dict[str, int]:
     roles = CatalogueRoles(settings.catalogue_columns)
     sizes: dict[str, int] = {}
     with open_file(path, file) as (stream, _):
-        for cells in read_cells(stream, file, roles, "auto", settings.encoding):
+        for cells in read_cells(stream, file, roles, TraceSettings(encoding=settings.encoding)):
             if cells.columns.keys() != {"video", "size"}:
                 raise HrsError(f"the catalogue {file.name} is not a table of videos and sizes")
             cells = with_sound_ids(cells.having(video=cells.ids("video")), "video")

@@ -1,42 +1,59 @@
-"""Folding the segment and range requests of one viewing into its first request."""
+"""Folding the requests of one viewing into its first, by the job's own rule."""
+
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
 
-Viewing = tuple[int, str, str]  # viewer, video, edge
-Latest = tuple[float, int]  # the time and the `download` of its latest request
+from operators.model.arrays import Flags, Ints
+from operators.stream.ordering import order_of
+from operators.stream.record_table import pair_keys
+from operators.videos.viewings import Viewings
+from pipeline.traces.batches import to_keyed
+from pipeline.traces.cells import to_numpy
 
 
-class Viewings:
-    """Takes rows in time order, or nearly so. It remembers two gaps' worth of viewings."""
+class Folder:
+    """Takes rows in time order, or nearly so."""
 
     def __init__(self, gap: float) -> None:
         self._gap = gap
-        self._recent: dict[Viewing, Latest] = {}
-        self._older: dict[Viewing, Latest] = {}
-        self._recent_since = -np.inf
+        self._viewings = Viewings(gap)
 
     def first_requests(self, rows: pa.Table) -> pa.Table:
         """Drop the rows that continue a viewing."""
-        has_viewer = rows["viewer"].to_numpy() != 0
-        if not self._gap or not has_viewer.any():
+        if not self._gap or not rows["client"].to_numpy().any():
             return rows
-        has_viewer &= ~rows["negative"].to_numpy()
-        viewed = rows.filter(has_viewer)
-        columns = (viewed[name].to_numpy().tolist() for name in ("viewer", "video", "edge"))
-        viewings = zip(*columns, strict=True)
-        times, downloads = (viewed[name].to_numpy().tolist() for name in ("time", "download"))
-        keep = ~has_viewer
-        keep[has_viewer] = list(map(self._starts, viewings, times, downloads))
-        return rows.filter(keep)
+        requests = to_keyed(rows)
+        order, starts = order_of(requests), np.empty(len(rows), np.bool_)
+        starts[order] = self._viewings.starts(requests[order])
+        if starts.all():
+            return rows
+        r, alike = requests, requests.client + requests.negative
+        for column in (r.video_key, r.edge_key, r.time.view(np.int64), r.size):
+            alike = pair_keys(column, alike)
+        return rows.filter(_moved_first(starts, alike))
 
-    def _starts(self, viewing: Viewing, time: float, download: int) -> bool:
-        latest = self._recent.get(viewing) or self._older.get(viewing)
-        # The distance counts both ways, so that one row from the far future stops no forgetting.
-        if abs(time - self._recent_since) > self._gap:
-            self._older, self._recent, self._recent_since = self._recent, {}, time
-        self._recent[viewing] = time, download
-        if latest is None or abs(time - latest[0]) > self._gap:
-            return True
-        # No player fetches the same whole file twice running for one viewing.
-        return download != 0 and download == latest[1]
+
+def _moved_first(starts: Flags, alike: Ints) -> Flags:
+    """Of rows that differ only in their part, keep the first, so ties keep the file's order."""
+    group = to_numpy(pa.array(alike).dictionary_encode().indices)
+    counts = np.bincount(group)
+    if len(counts) == len(group):
+        return starts
+    order, rank = np.argsort(group, kind="stable"), np.empty(len(group), np.int64)
+    rank[order] = np.arange(len(group)) - np.repeat(np.cumsum(counts) - counts, counts)
+    return rank < np.bincount(group, starts)[group]
+
+
+def whole_instants(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Regroup rows in time order so that no instant is divided, as the rule sorts its rows."""
+    held: list[pa.Table] = []
+    for table in tables:
+        time = table["time"].to_numpy()
+        if last := int(time.searchsorted(time[-1])):
+            yield pa.concat_tables([*held, table.slice(0, last)])
+            held = []
+        held.append(table.slice(last))
+    if held:
+        yield pa.concat_tables(held)

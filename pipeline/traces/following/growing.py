@@ -1,6 +1,5 @@
-"""The bytes of a log as they are written, across both kinds of rotation."""
+"""The bytes of a log as they are written, across both kinds of rotation and across restarts."""
 
-import glob
 import os
 import select
 import stat
@@ -11,7 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from pipeline.traces.files import STANDARD_INPUT
+from pipeline.traces.following.rotated import Mark, mark_of, resumed, rotated_from
 
 CHUNK_BYTES = 1 << 20
 OVERLAP_BYTES = 256
@@ -22,12 +21,13 @@ class Piece(NamedTuple):
     generation: int  # counts the files, and the truncations, that the name has stood for
     data: bytes
     final: bool = False
+    seen: bool = False  # it lies before the position that reading started from
 
 
 class OpenLog:
-    """One generation of a log."""
+    """One generation of a log, whose first `seen` bytes were dealt with before."""
 
-    def __init__(self, descriptor: int, generation: int) -> None:
+    def __init__(self, descriptor: int, generation: int, seen: int = 0) -> None:
         self.descriptor = descriptor
         self.generation = generation
         self.status = os.fstat(descriptor)
@@ -35,17 +35,25 @@ class OpenLog:
         self.offset = 0
         self.last_read = time.monotonic()
         self._overlap = b""
+        self._seen = seen
+        self._start = mark_of(descriptor, seen) if seen else None
 
-    def read(self, descriptor: int | None = None) -> bytes | None:
+    def read(self, descriptor: int | None = None) -> Piece | None:
         """Return what is new, in this file or in a copy. None means that it does not go on there.
 
         The last bytes are read again, as a file may be cut and outgrow its old length unseen.
         """
         descriptor = self.descriptor if descriptor is None else descriptor
         if self.is_pipe:
-            ready = select.select([descriptor], [], [], 0)[0]
-            return os.read(descriptor, CHUNK_BYTES) or None if ready else b""
-        data = os.pread(descriptor, CHUNK_BYTES, self.offset - len(self._overlap))
+            if not select.select([descriptor], [], [], 0)[0]:
+                return Piece(self.generation, b"")
+            data = os.read(descriptor, CHUNK_BYTES)
+            return Piece(self.generation, data) if data else None
+        seen = self.offset < self._seen
+        length = len(self._overlap) + (
+            min(self._seen - self.offset, CHUNK_BYTES) if seen else CHUNK_BYTES
+        )
+        data = os.pread(descriptor, length, self.offset - len(self._overlap))
         if not data.startswith(self._overlap):
             return None
         new = data[len(self._overlap) :]
@@ -53,42 +61,65 @@ class OpenLog:
             self.offset += len(new)
             self._overlap = data[-OVERLAP_BYTES:]
             self.last_read = time.monotonic()
-        return new
+        return Piece(self.generation, new, seen=seen)
+
+    def mark(self) -> Mark:
+        if self._start and self.offset < self._seen:
+            return self._start
+        return mark_of(self.descriptor, self.offset, self._overlap)
 
 
 class GrowingLog:
-    def __init__(self, path: Path) -> None:
+    """`stored` is an earlier `position`. Without one, `from_end` takes what is there as seen.
+
+    Bytes that were seen are yielded again, as they hold the header and the open viewings.
+    """
+
+    def __init__(
+        self, path: Path, stored: list[Mark] | None = None, from_end: bool = False
+    ) -> None:
         self._path = path
+        self._is_stdin = path == Path("-")
         self._logs: list[OpenLog] = []  # oldest first; all but the last were renamed
         self._generations = 0
         self.ended = False  # only a pipe ends
+        if self._is_stdin:
+            return
+        if stored is not None:
+            self._logs = [self._next_generation(*opened) for opened in resumed(path, stored)]
+        elif from_end and path.is_file():
+            self._logs = [self._next_generation(os.open(path, os.O_RDONLY), path.stat().st_size)]
 
     def poll(self) -> Iterator[Piece]:
         """Yield a bounded amount of what was written since the last poll, without waiting."""
         self._open_if_new()
         for log in list(self._logs):
-            data = log.read()
-            if data is None and log.is_pipe:
+            piece = log.read()
+            if piece is None and log.is_pipe:
                 self.ended = True
                 yield Piece(log.generation, b"", final=True)
-            elif data is None:
+            elif piece is None:
                 yield from self._rest_in_copy(log)
                 yield Piece(log.generation, b"", final=True)
                 self._logs[self._logs.index(log)] = self._next_generation(log.descriptor)
-            elif data:
-                yield Piece(log.generation, data)
+            elif piece.data:
+                yield piece
                 return  # an older file is drained before a newer one
             elif self._is_abandoned(log):
                 self._logs.remove(log)
                 os.close(log.descriptor)
                 yield Piece(log.generation, b"", final=True)
 
+    def position(self) -> list[Mark]:
+        """Return, as plain data, how far the polls so far have come."""
+        return [log.mark() for log in self._logs if not log.is_pipe]
+
     def close(self) -> None:
         while self._logs:
             os.close(self._logs.pop().descriptor)
 
     def _open_if_new(self) -> None:
-        if self._path == STANDARD_INPUT:
+        if self._is_stdin:
             self._logs = self._logs or [self._next_generation(os.dup(sys.stdin.fileno()))]
             return
         with suppress(FileNotFoundError):  # between the rename and the new file
@@ -96,9 +127,9 @@ class GrowingLog:
             if not any(os.path.samestat(status, log.status) for log in self._logs):
                 self._logs.append(self._next_generation(os.open(self._path, os.O_RDONLY)))
 
-    def _next_generation(self, descriptor: int) -> OpenLog:
+    def _next_generation(self, descriptor: int, seen: int = 0) -> OpenLog:
         self._generations += 1
-        return OpenLog(descriptor, self._generations)
+        return OpenLog(descriptor, self._generations, seen)
 
     def _is_abandoned(self, log: OpenLog) -> bool:
         """Tell whether the server has moved on from a renamed file."""
@@ -107,10 +138,8 @@ class GrowingLog:
 
     def _rest_in_copy(self, log: OpenLog) -> Iterator[Piece]:
         """Yield what was written between the last poll and a truncation, from the copy."""
-        for copy in self._path.parent.glob(glob.escape(self._path.stem) + "*"):
-            with suppress(OSError):
-                # Only the copy goes on from the same bytes at the same offset.
-                if copy != self._path and copy.is_file():
-                    with copy.open("rb") as file:
-                        while data := log.read(file.fileno()):
-                            yield Piece(log.generation, data)
+        for copy in rotated_from(self._path):
+            # Only the copy goes on from the same bytes at the same offset.
+            with suppress(OSError), copy.open("rb") as file:
+                while (piece := log.read(file.fileno())) and piece.data:
+                    yield piece

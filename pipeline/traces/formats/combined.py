@@ -1,36 +1,343 @@
-"""The combined and common access logs of nginx, Apache and Varnish."""
+"""The combined and common access logs of nginx, Apache and Varnish, and their variations.
 
-import re
-from collections.abc import Iterator, Sequence
+A line is split into words, "quoted text" and [bracketed text], and each role is told by its shape
+and its neighbours. So fields may be added anywhere, and every line is judged by itself.
+"""
 
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from operators.model.arrays import Bytes, Ints
+from operators.model.compiled import compiled, inlined
 from pipeline.traces.cells import Cells
 from pipeline.traces.lines import Block
 from pipeline.traces.report import FileReport
+from pipeline.traces.spans import U, as_bytes, cut
 
-QUOTED = r'[^"\\]*+(?:\\.[^"\\]*+)*+'
-LINE = re.compile(
-    # All that stands before the time tells clients apart: a virtual host, the address, a user.
-    r'([^"]{1,400}?) \[([^\[\]"]{10,40})\] '
-    rf'"([^ "\\]*+) ?({QUOTED})" (\d{{3}}|-) \S+'
-    # Behind a load balancer only a trailing X-Forwarded-For differs from client to client.
-    rf'(?: "{QUOTED}" "({QUOTED}(?:" "(?:\d+\.\d+\.\d|[\da-f]*:)[\da-f.:, ]*)?)")?'
+ROLES = (
+    "client", "time", "url", "status", "bytes", "agent",
+    "user", "forwarded", "host", "cache", "range", "content_range",
+)  # fmt: skip
+CLIENT, TIME, URL, STATUS, BYTES, AGENT = range(6)
+USER, FORWARDED, HOST, CACHE, RANGE, CONTENT_RANGE = range(6, 12)
+REASON = "the line is not in the combined log format; describe it with --line-format"
+
+START, END, MARK = range(3)  # of a word: where its text lies, and the mark that opened it
+MOST_WORDS = 64
+NONE = -1
+SPACE, TAB, NEWLINE, QUOTE, BACKSLASH, OPENING, CLOSING = b' \t\n"\\[]'
+DASH, DOT, COLON, COMMA, EQUALS, SLASH = b"-.:,=/"
+CACHE_WORDS = "hit miss expired stale updating revalidated bypass pass tcp_hit tcp_miss"
+_CACHE_WORDS = np.array(
+    [int.from_bytes(w[:7].replace("_", "\x7f").encode()) for w in CACHE_WORDS.split()]
 )
-ROLES = {"client": 0, "time": 1, "method": 2, "url": 3, "status": 4, "agent": 5}
+_BYTES, _HOST = int.from_bytes(b"bytes"), int.from_bytes(b"host")
 
 
 class Combined:
     def __init__(self, file: FileReport) -> None:
         self._file = file
-        file.columns = {role: role for role in ROLES}
+        file.columns = {role: role for role in (*ROLES[:USER], "method")}
 
     def parse(self, block: Block, final: bool) -> Iterator[Cells]:
-        numbers: list[int] = []
-        rows: list[Sequence[str]] = []
-        for number, line in enumerate(block.lines(), block.first):
-            if match := LINE.match(line):
-                numbers.append(number)
-                rows.append(match.groups())
-            elif line.strip():
-                # The line is not shown, as it may hold a client's address.
-                self._file.skip("the line is not in the combined log format", [number])
-        yield Cells.of_rows(self._file, numbers, rows, ROLES)
+        data, spans = as_bytes(block.data), scan(block)
+        lines, fits = block.first + np.arange(block.count), spans[1, STATUS] > 0
+        if not fits.all():
+            block.refuse(~fits, REASON, self._file)
+            lines, spans = lines[fits], spans[:, :, fits]
+        columns = {
+            role: cut(data, spans[0, at], spans[1, at])
+            for at, role in enumerate(ROLES)
+            if at < USER or spans[1, at].any()
+        }
+        self._file.columns |= {role: role for role in columns}
+        yield Cells(self._file, lines, columns)
+
+
+def scan(block: Block) -> Ints:
+    """Return the starts and the ends of each role in each line; 0 where it has none."""
+    spans = np.zeros((2, len(ROLES), block.count), np.int32)
+    _scan(as_bytes(block.data), np.empty((MOST_WORDS, 3), np.int64), spans)
+    return spans
+
+
+def count_fitting(block: Block) -> int:
+    return int(np.count_nonzero(scan(block)[1, STATUS]))
+
+
+@compiled
+def _scan(data: Bytes, words: Ints, spans: Ints) -> None:
+    at = 0
+    for line in range(spans.shape[2]):
+        count, at = _split(data, at, words)
+        time, request, status = _find_core(data, words, count)
+        if status != NONE:
+            _put(spans, TIME, line, words, time)
+            _put(spans, URL, line, words, request)
+            _put(spans, STATUS, line, words, status)
+            _find_client(data, words, time, request, spans, line)
+            _find_rest(data, words, count, (time, request, status), spans, line)
+
+
+@inlined
+def _put(spans: Ints, role: int, line: int, words: Ints, word: int) -> None:
+    spans[0, role, line], spans[1, role, line] = words[word, START], words[word, END]
+
+
+@inlined
+def _split(data: Bytes, at: int, words: Ints) -> tuple[int, int]:
+    """Fill `words` from the line at `at`. Return their number, and where the next line starts."""
+    count = 0
+    while True:
+        while data[U(at)] == SPACE or data[U(at)] == TAB:
+            at += 1
+        if data[U(at)] == NEWLINE:
+            return count, at + 1
+        start, mark = at, data[U(at)]
+        end = _closing(data, at + 1) if mark == OPENING else NONE
+        if end != NONE:
+            start, at = start + 1, end + 1
+        else:
+            while data[U(at)] > QUOTE or not _ends_a_word(data, start, at):
+                at += 1
+            end, mark = at, 0
+            if data[U(at)] == QUOTE:  # alone, or after a name as in range="bytes=0-"
+                mark, start = QUOTE if at == start else EQUALS, at + 1
+                end = _closing_quote(data, start)
+                at = end + (data[U(end)] == QUOTE)
+        if count < MOST_WORDS:
+            words[count, START], words[count, END], words[count, MARK] = start, end, mark
+            count += 1
+
+
+@inlined
+def _ends_a_word(data: Bytes, start: int, at: int) -> bool:
+    if data[U(at)] == QUOTE:
+        return at == start or data[at - 1] == EQUALS
+    return data[U(at)] == SPACE or data[U(at)] == TAB or data[U(at)] == NEWLINE
+
+
+@inlined
+def _closing(data: Bytes, at: int) -> int:
+    """Find the bracket that closes a word. That of an address, as in [::1]:80, does not."""
+    while data[U(at)] != CLOSING:
+        if data[U(at)] == NEWLINE or data[U(at)] == QUOTE:
+            return NONE
+        at += 1
+    return NONE if data[at + 1] == COLON else at
+
+
+@inlined
+def _closing_quote(data: Bytes, at: int) -> int:
+    while True:
+        while data[U(at)] > QUOTE and data[U(at)] != BACKSLASH:
+            at += 1
+        if data[U(at)] == QUOTE or data[U(at)] == NEWLINE:
+            return at
+        at += 2 if data[U(at)] == BACKSLASH and data[at + 1] != NEWLINE else 1
+
+
+@inlined
+def _find_core(data: Bytes, words: Ints, count: int) -> tuple[int, int, int]:
+    """Return the words that are the time, the request and the status."""
+    time = broken = broken_time = NONE
+    for word in range(count):
+        start, end, mark = words[word, START], words[word, END], words[word, MARK]
+        if mark != QUOTE and _is_time(data, start, end, mark):
+            # Of several, the last is the line's own, and not that of something that wrapped it.
+            time = word if mark == OPENING or time == NONE or not words[time, MARK] else time
+        elif mark == QUOTE and time != NONE:
+            has_status = word + 1 < count and _is_status(data, words, word + 1)
+            if _is_request(data, start, end):
+                return time, word, word + 1 if has_status else _status(data, words, count, word)
+            if broken == NONE and has_status:
+                broken, broken_time = word, time  # such as "-", from a client that sent nothing
+    return broken_time, broken, NONE if broken == NONE else broken + 1
+
+
+@inlined
+def _status(data: Bytes, words: Ints, count: int, request: int) -> int:
+    """Find a status that does not follow its request: it stands just before it, or further on."""
+    if _is_status(data, words, request - 1):
+        return request - 1
+    for word in range(request + 1, count):
+        if _is_status(data, words, word):
+            return word
+    is_unstated = request + 1 < count and data[words[request + 1, START]] == DASH
+    return request + 1 if is_unstated else NONE
+
+
+@inlined
+def _is_time(data: Bytes, start: int, end: int, mark: int) -> bool:
+    if not 10 <= end - start <= 40:
+        return False
+    if mark != OPENING:
+        return data[start + 4] == data[start + 7] == DASH and data[start + 10] == ord("T")
+    if data[start + 2] == SLASH:
+        return True
+    digits = colons = 0
+    for at in range(start, end):
+        digits += _is_digit(data[at])
+        colons += data[at] == COLON
+    is_unix = digits >= end - start - 1
+    return (is_unix or (digits >= 8 and 0 < colons <= 4)) and not _is_address(data, start, end)
+
+
+@inlined
+def _is_request(data: Bytes, start: int, end: int) -> bool:
+    while start < end and data[start] == SPACE:
+        start += 1
+    at = start
+    while at < end and 65 <= data[U(at)] <= 90:
+        at += 1
+    return start + 2 < at < end and data[at] == SPACE
+
+
+@inlined
+def _is_status(data: Bytes, words: Ints, word: int) -> bool:
+    start = words[word, START]
+    return words[word, END] == start + 3 and _is_number(data, words, word) and data[start] < 54
+
+
+@inlined
+def _is_number(data: Bytes, words: Ints, word: int) -> bool:
+    digits = 0
+    for at in range(words[word, START], words[word, END]):
+        digits += _is_digit(data[U(at)])
+    return digits == words[word, END] - words[word, START]
+
+
+@inlined
+def _is_digit(byte: Any) -> bool:
+    return 48 <= byte <= 57
+
+
+@inlined
+def _is_dash(data: Bytes, words: Ints, word: int) -> bool:
+    return words[word, END] == words[word, START] + 1 and data[words[word, START]] == DASH
+
+
+@inlined
+def _is_address(data: Bytes, start: int, end: int) -> bool:
+    """Tell an IP address, with or without a port, or a list that starts with one."""
+    dots = colons = letters = 0
+    for at in range(start, end):
+        byte = data[U(at)]
+        if _is_digit(byte):
+            continue
+        if byte == DOT:
+            dots += 1
+        elif byte == COLON:
+            colons += 7 if at > start and data[at - 1] == COLON else 1
+        elif byte == COMMA:
+            break
+        elif 97 <= byte | 32 <= 102 or byte in (OPENING, CLOSING):
+            letters += 1
+        else:
+            return False
+    return colons >= 7 or (dots == 3 and not letters)
+
+
+@inlined
+def _find_client(data: Bytes, words: Ints, time: int, request: int, spans: Ints, line: int) -> None:
+    """The client is the usual third word before the time, if that is an address, or the first."""
+    usual = client = max(time - 3, 0)
+    if not _is_address(data, words[usual, START], words[usual, END]):
+        for word in range(request - 1, -1, -1):
+            client = word if _is_address(data, words[word, START], words[word, END]) else client
+    if client == time:
+        return
+    _put(spans, CLIENT, line, words, client)
+    if (
+        client == time - 3
+        and _is_dash(data, words, time - 2)
+        and not _is_dash(data, words, time - 1)
+    ):
+        _put(spans, USER, line, words, time - 1)
+    for word in range(request):
+        start, end = words[word, START], words[word, END]
+        if word in (client, time) or end - start < 4 or spans[0, USER, line] == start > 0:
+            continue
+        if _is_address(data, start, end):
+            if not spans[1, FORWARDED, line] and not _has_port(data, start, end):
+                _put(spans, FORWARDED, line, words, word)
+        elif _is_host(data, start, end):
+            _put(spans, HOST, line, words, word)
+
+
+@inlined
+def _has_port(data: Bytes, start: int, end: int) -> bool:
+    """Tell an upstream's address, which a hit does not have, from a client's."""
+    dots = 0
+    for at in range(start, end):
+        dots += data[at] == DOT
+        if data[at] == OPENING or (data[at] == COLON and dots):
+            return True
+    return False
+
+
+@inlined
+def _is_host(data: Bytes, start: int, end: int) -> bool:
+    dot = NONE
+    for at in range(start, end):
+        if data[at] == DOT:
+            dot = at
+        elif not (97 <= data[at] | 32 <= 122 or 48 <= data[at] <= COLON or data[at] == DASH):
+            return False
+    return start < dot < end - 2 and not _is_digit(data[dot + 1])
+
+
+@inlined
+def _find_rest(
+    data: Bytes, words: Ints, count: int, core: tuple[int, int, int], spans: Ints, line: int
+) -> None:
+    time, request, status = core
+    sent, agent = max(request, status) + 1, NONE
+    if sent < count and (_is_number(data, words, sent) or _is_dash(data, words, sent)):
+        _put(spans, BYTES, line, words, sent)
+        sent += 1
+    for word in range(sent + 1, count):
+        if words[word - 1, MARK] == words[word, MARK] == QUOTE:  # the referrer comes first
+            agent = word
+            _put(spans, AGENT, line, words, agent)
+            break
+    for word in range(count):
+        start, end = words[word, START], words[word, END]
+        if word in (time, request, status, agent) or end - start < 3:
+            continue
+        if word == agent + 1 > 0 and _is_address(data, start, end):
+            # Behind a load balancer only X-Forwarded-For differs from client to client.
+            if not _has_port(data, start, end):
+                _put(spans, FORWARDED, line, words, word)
+        elif data[start] > COLON:
+            _find_added(data, start, end, words[word, MARK], spans, line)
+
+
+@inlined
+def _find_added(data: Bytes, start: int, end: int, mark: int, spans: Ints, line: int) -> None:
+    """Tell a range, a cache's status or a host, each perhaps after a name and `=`."""
+    role = NONE
+    if end - start > 7 and _lower(data, start, start + 5) == _BYTES and _is_digit(data[start + 6]):
+        for at in range(start + 7, end):
+            if data[at] == DASH:
+                role = RANGE if data[start + 5] == EQUALS else CONTENT_RANGE
+    elif mark == EQUALS and start >= 6 and _lower(data, start - 6, start - 2) == _HOST:
+        role = HOST
+    else:
+        for at in range(start, min(end, start + 24) if not mark else start):
+            start = at + 1 if data[at] == EQUALS else start
+        word = _lower(data, start, min(end, start + 7))
+        for known in _CACHE_WORDS:
+            role = CACHE if word == known and end - start < 12 else role
+    if role != NONE:
+        spans[0, role, line], spans[1, role, line] = start, end
+
+
+@inlined
+def _lower(data: Bytes, start: int, end: int) -> int:
+    word = 0
+    for at in range(start, end):
+        word = word << 8 | data[U(at)] | 32
+    return word

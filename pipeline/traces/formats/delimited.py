@@ -10,11 +10,12 @@ from pyarrow import compute as pc
 from pyarrow import csv as arrow_csv
 
 from pipeline.traces.cells import Cells
-from pipeline.traces.columns import Roles
+from pipeline.traces.columns import USUAL_NAMES, Roles, plain
 from pipeline.traces.lines import NO_LINES, Block
 from pipeline.traces.report import FileReport
 
 LONGEST_RECORD = 100  # lines; past this, an open quote is taken for a stray one
+AGENT_NAMES = USUAL_NAMES["agent"].split()
 
 
 def split(line: str, delimiter: str) -> list[str] | None:
@@ -43,6 +44,9 @@ class Delimited:
         named = [at for at, name in enumerate(names) if name]
         self._least_width = max([*named, *self._positions.values()]) + 1
         self._unfinished = NO_LINES
+        agents = (at for at, name in enumerate(names) if plain(name) in AGENT_NAMES)
+        self._agent = self._positions.get("agent", next(agents, None))
+        self._is_log = "url" in self._positions and not any(names)
 
     def parse(self, block: Block, final: bool) -> Iterator[Cells]:
         block, self._unfinished = self._unfinished + block, NO_LINES
@@ -87,6 +91,8 @@ class Delimited:
             fields, length = split(lines[at], self._delimiter), 1
             if fields is None:
                 fields, length = self._join(lines[at : at + LONGEST_RECORD])
+            elif len(fields) > self._width:
+                fields = self._mended(fields)
             if fields is None and not final and len(lines) - at < LONGEST_RECORD:
                 self._unfinished = block.after(at)
                 break
@@ -111,6 +117,20 @@ class Delimited:
             if closes and (fields := split("\n".join(lines[:length]), self._delimiter)):
                 return fields, length
         return None, 1
+
+    def _mended(self, fields: list[str]) -> list[str]:
+        """A log's line has fields to spare if its user agent holds the separator, unquoted."""
+        spare = len(fields) - self._width
+        if not "".join(fields[self._width :]).strip():
+            return fields
+        if self._agent is None:
+            return fields[: self._width] if self._is_log else fields
+        pieces = slice(self._agent, self._agent + spare + 1)
+        return [
+            *fields[: pieces.start],
+            self._delimiter.join(fields[pieces]),
+            *fields[pieces.stop :],
+        ]
 
     def _is_whole(self, fields: list[str]) -> bool:
         if len(fields) == self._width:

@@ -1,4 +1,4 @@
-"""One JSON object a line, Cloudflare's logs among them."""
+"""One JSON object a line, as many CDNs' logs are."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -6,49 +6,86 @@ from contextlib import suppress
 from itertools import chain
 from typing import Any
 
-import msgspec
 import numpy as np
-import pyarrow as pa
 
-from pipeline.traces.cells import DAMAGE, Cells
-from pipeline.traces.columns import Roles, plain
+from pipeline.traces.cells import Cells
+from pipeline.traces.columns import TABLE_ROLES, Roles, plain
+from pipeline.traces.formats.json_records import (
+    DECODER,
+    UNREADABLE,
+    Extractor,
+    Record,
+    as_column,
+    dig,
+    read_record,
+)
+from pipeline.traces.formats.presets import nested_names
 from pipeline.traces.lines import Block
-from pipeline.traces.report import FileReport
+from pipeline.traces.report import FileReport, shown_line
 
-Record = dict[str, Any]
-DECODER = msgspec.json.Decoder(Record)  # unlike orjson, it keeps long numeric ids exact
-UNREADABLE = (msgspec.DecodeError, RecursionError)
+NESTED_SAMPLE = 100  # records of a block in which nested fields are looked for
+MOST_KEYS = 1000
+PINNED = ("time", "video", "url")
 
 
 class JsonLines:
+    """Learns the fields from whole records, and then decodes only those until a new key shows."""
+
     def __init__(self, file: FileReport, roles: Roles) -> None:
         self._file = file
         self._roles = roles
-        self._nested = [name for name in roles.chosen.values() if "." in name]
-        self._keys: list[str] = []  # those in use so far
+        self._keys: dict[str, None] = {}  # at the top of the records so far
+        self._nested: dict[str, None] = {}
+        self._extractor: Extractor | None = None
 
     def parse(self, block: Block, final: bool) -> Iterator[Cells]:
-        lines, records = self._decode(block)
-        if not records:
-            return
-        for name in self._nested:
-            for record in records:
-                if (value := _dig(record, name)) is not None:
-                    record[name] = value
-        # An optional field may first appear anywhere, so each block's keys are looked at.
+        lines = block.first + np.arange(block.count)
+        values = self._extractor and block.count and self._extractor.of_block(block)
+        if not values:
+            lines, records = self._decode(block)
+            if not records:
+                return
+            values = self._learn(records)
+        columns = {
+            role: as_column(column, numeric=role == "time", lists=role not in TABLE_ROLES)
+            for role, column in values.items()
+        }
+        yield Cells(self._file, lines, columns)
+
+    def _learn(self, records: list[Record]) -> dict[str, list[Any]]:
+        keys = self._keys | dict.fromkeys(chain.from_iterable(records))
+        chosen = [name for name in self._roles.chosen.values() if "." in name]
+        nested = self._nested | {
+            name: None
+            for name in (*chosen, *nested_names())
+            if name.partition(".")[0] in keys
+            and any(
+                dig(r, name) is not None
+                for r in records[: None if name in chosen else NESTED_SAMPLE]
+            )
+        }
         spellings = defaultdict(list)
-        for key in dict.fromkeys(chain(self._keys, chain.from_iterable(records))):
+        for key in nested | keys:
             spellings[plain(key)].append(key)
         groups = list(spellings.values())
-        found = self._roles.find([keys[0] for keys in groups], self._file)
-        self._keys = [groups[at][0] for at in found.values()]
-        if any(key.startswith(("EdgeStart", "EdgeEnd")) for key in self._keys):
+        found = self._roles.find([group[0] for group in groups], self._file)
+        if any(name.startswith(("EdgeStart", "EdgeEnd")) for name in self._file.columns.values()):
             self._file.format = "cloudflare"
-        columns = {
-            role: _column(_values(records, groups[at]), numeric=role == "time")
-            for role, at in found.items()
-        }
-        yield Cells(self._file, np.asarray(lines, np.int64), columns)
+        names = {role: groups[at] for role, at in found.items()}
+        # A header such as Range is in few records, and no new key at the top shows its coming.
+        for role, (name, *_) in self._file.preset.columns.items():
+            if role in ("range", "content_range", "forwarded") and role not in self._roles.chosen:
+                names.setdefault(role, [name])
+        # One odd record must not change where all the others have their time and their video.
+        self._roles = self._roles.having(
+            {r: n[0] for r, n in names.items() if r in PINNED and not n[0].isdecimal()}
+        )
+        used = dict.fromkeys(name for spelled in names.values() for name in spelled if name in keys)
+        self._keys, self._nested = keys if len(keys) < MOST_KEYS else used, nested
+        self._extractor = None
+        if all(len(spelled) == 1 for spelled in names.values()):
+            self._extractor = Extractor({role: name for role, (name,) in names.items()}, keys)
+        return {role: _values(records, spelled) for role, spelled in names.items()}
 
     def _decode(self, block: Block) -> tuple[Any, list[Record]]:
         with suppress(*UNREADABLE):
@@ -57,43 +94,16 @@ class JsonLines:
                 return block.first + np.arange(block.count), records
         lines, records = [], []
         for number, line in enumerate(block.lines(), block.first):
-            try:
-                records.append(DECODER.decode(line.strip().removesuffix(",")))
+            if (record := read_record(line)) is not None:
+                records.append(record)
                 lines.append(number)
-            except UNREADABLE:
-                if line.strip() not in ("", "[", "]"):
-                    self._file.skip("the line is not a JSON object", [number])
-        return lines, records
-
-
-def _dig(value: Any, dotted: str) -> Any:
-    for key in dotted.split("."):
-        value = value.get(key) if isinstance(value, dict) else None
-    return value
+            elif line.strip() not in ("", "[", "]"):
+                self._file.skip("the line is not a JSON object", [number], map(shown_line, [line]))
+        return np.array(lines, np.int64), records
 
 
 def _values(records: list[Record], spellings: list[str]) -> list[Any]:
-    values = [record.get(spellings[0]) for record in records]
+    values = [dig(record, spellings[0]) for record in records]
     for key in spellings[1:]:
-        values = [r.get(key) if v is None else v for v, r in zip(values, records, strict=True)]
+        values = [dig(r, key) if v is None else v for v, r in zip(values, records, strict=True)]
     return values
-
-
-def _column(values: list[Any], numeric: bool) -> pa.Array:
-    kinds = set(map(type, values)) - {type(None)}
-    with suppress(OverflowError):
-        if kinds <= {str}:
-            return pa.array(values, pa.string())
-        if kinds == {int}:
-            return pa.array(values, pa.int64())
-        if numeric and kinds <= {int, float}:
-            return pa.array(np.array(values, np.float64))
-    return pa.array([_as_text(value) for value in values], pa.string())
-
-
-def _as_text(value: Any) -> str | None:
-    if value is None or isinstance(value, str):
-        return value
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return repr(value) if type(value) in (int, float) else DAMAGE

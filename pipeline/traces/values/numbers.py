@@ -6,13 +6,16 @@ import unicodedata
 import numpy as np
 import pyarrow as pa
 
-from operators.model.arrays import Ints
+from operators.model.arrays import Bytes, Ints
+from operators.model.compiled import compiled
 from operators.settings import parse_capacity
-from pipeline.traces.cells import Cells, map_distinct, to_numpy, try_cast
+from pipeline.traces.cells import Cells, map_distinct, to_numpy
+from pipeline.traces.spans import U, opened
 
 UNKNOWN_SIZE = 0
 UNREADABLE = -1
 LARGEST_SIZE = 2**53 - 1
+MOST_DIGITS = 18  # that fit 64 bits
 SPELLINGS = {
     decimal: re.compile(
         rf"\+?(\d+|[1-9]\d{{0,2}}(?:[{group} '’]\d{{3}})+(?!.*e))"
@@ -33,14 +36,28 @@ def readings(text: str) -> dict[str, float]:
     }
 
 
-def read_sizes(cells: Cells) -> Ints:
+def read_sizes(cells: Cells, role: str = "size") -> Ints:
     """Return sizes in bytes: 0 where none is given, and -1 where it cannot be read."""
-    if "size" not in cells.columns:
+    if not cells.has(role):
         return np.full(len(cells), UNKNOWN_SIZE)
-    text = cells.text("size")
-    whole = try_cast(text, pa.int64())
-    sizes = to_numpy(map_distinct(text, _size, pa.int64()) if whole is None else whole)
+    if pa.types.is_int64(cells.columns[role].type):
+        sizes = to_numpy(cells.columns[role].fill_null(UNKNOWN_SIZE))
+    else:
+        text, sizes = cells.text(role), np.empty(len(cells), np.int64)
+        _read_digits(*opened(text), sizes)
+        if (others := sizes == UNREADABLE).any():
+            sizes[others] = to_numpy(map_distinct(text.filter(others), _size, pa.int64()))
     return np.where((sizes < 0) | (sizes > LARGEST_SIZE), UNREADABLE, sizes)
+
+
+@compiled
+def _read_digits(data: Bytes, bounds: Ints, sizes: Ints) -> None:
+    for row in range(len(sizes)):
+        size = 0 if bounds[row + 1] - bounds[row] <= MOST_DIGITS else UNREADABLE
+        for at in range(bounds[row], bounds[row + 1]):
+            is_digit = 48 <= data[U(at)] <= 57
+            size = 10 * size + data[U(at)] - 48 if is_digit and size >= 0 else UNREADABLE
+        sizes[row] = size
 
 
 def _size(text: str) -> int:

@@ -14,6 +14,8 @@ from pipeline.traces.columns import plain
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.values.dates import EPOCH, Date, find_zone
+from pipeline.traces.values.log_times import read_log_times
+from pipeline.traces.values.moments import read_date
 from pipeline.traces.values.numbers import readings
 from pipeline.traces.values.zones import DAY, WallClock
 
@@ -25,7 +27,6 @@ SPREADSHEET_DAYS = (36_526, 54_789)  # 2000 to 2050
 PLAIN_NUMBER = r"^\d+(\.\d*)?$"
 THOUSANDS_OR_NOT = r"^\d{1,3}\.\d{3}$"
 USUAL_DECIMAL = {";": "comma", ",": "point"}  # by the table's separator
-LOG_TIME = r"^\d\d/[A-Z][a-z]{2}/\d{4}:\d\d:\d\d:[0-5]\d [+-][01]\d[0-5]\d$"
 DIGITS_OF_A_DATE = r"^20\d\d(0\d|1[0-2])[0-3]\d\d{4}(\d\d)?$"
 
 
@@ -38,10 +39,13 @@ class LateDateOrderError(HrsError):
 
 
 class Times:
-    """Reads the times of one trace, and remembers what they have shown of their spelling."""
+    """Reads the times of one trace, and remembers what they have shown of their spelling.
 
-    def __init__(self, settings: TraceSettings) -> None:
-        self._settings = settings
+    Unless it `learns`, each time is read by itself, and one that needs a flag is unreadable.
+    """
+
+    def __init__(self, settings: TraceSettings, learns: bool = True) -> None:
+        self._settings, self._learns = settings, learns
         self._clock = WallClock(find_zone(settings.timezone))
         self._order: str | None = settings.date_order
         self._undecided: str | None = None  # the first date that was read on a guess
@@ -74,6 +78,11 @@ class Times:
 
     def _from_text(self, text: pa.Array, cells: Cells) -> Floats:
         """Cast the whole column if Arrow can, and else leave Python as few rows as possible."""
+        if text[0].as_py().startswith("["):
+            text = pc.ascii_trim(text, "[]")
+        if (logged := read_log_times(text)) is not None:
+            seconds, has_zone = logged
+            return seconds if has_zone else self._wall_clock(cells).to_unix(seconds, cells)
         seems_plain = self._are_plain(text[:1])[0] and self._decimal(cells) != "comma"
         if seems_plain and (numbers := try_cast(text, pa.float64())) is not None:
             return self._from_numbers(to_numpy(numbers), cells)
@@ -106,7 +115,7 @@ class Times:
         file = cells.file
         parsed = {text: Date.parse(text) or readings(text) for text in lines}
         # One value that can be read in only one way settles how the others are read.
-        for text, value in parsed.items():
+        for text, value in parsed.items() if self._learns else ():
             if not isinstance(value, Date):
                 file.decimal = file.decimal or (next(iter(value)) if len(value) == 1 else None)
             elif not self._order and len(orders := value.orders()) == 1:
@@ -117,6 +126,13 @@ class Times:
             if not isinstance(value, Date):
                 number[at] = self._choose_reading(value, text, lines[text], cells)
                 continue
+            if "a" in value.parts:
+                file.report.spellings.add("ordered")
+            if not self._order and not self._learns and value.orders():
+                file.report.notes["order"] = (
+                    f"To read dates like {quoted(text)}, give --date-order."
+                )
+                continue
             if not self._order and not self._undecided and value.orders():
                 self._undecided = f"{file.place(lines[text])}: {quoted(text)}"
             if not (moment := value.wall_time(self._order or "dmy")):
@@ -124,6 +140,8 @@ class Times:
             if not value.has_zone:
                 wall[at] = (moment - EPOCH).total_seconds()
             elif (offset := value.offset(moment, self._clock.zone)) is not None:
+                if value.parts.get("zone", "utc") not in ("z", "utc", "gmt"):
+                    file.report.spellings.add("local")
                 unix[at] = (moment - EPOCH - offset).total_seconds()
             else:
                 advice = "a zone's abbreviation is ambiguous; name the zone with --timezone"
@@ -138,10 +156,14 @@ class Times:
         usual = USUAL_DECIMAL.get(cells.file.delimiter) if "," in text else "point"
         if decimal := self._decimal(cells) or usual:
             return values[decimal]
-        raise HrsError(
+        doubt = (
             f"{cells.file.place(line)}: {quoted(text)} may have decimals or thousands; "
             "pass --decimal point or --decimal comma"
         )
+        if self._learns:
+            raise HrsError(doubt)
+        cells.file.report.notes.setdefault("decimal", doubt)
+        return np.nan
 
     def _settle(self, order: str, place: str) -> None:
         if self._undecided and order != "dmy":
@@ -149,6 +171,8 @@ class Times:
         self._order = order
 
     def _from_numbers(self, numbers: Floats, cells: Cells) -> Floats:
+        if not np.isnan(numbers).all():
+            cells.file.report.spellings.add("number")
         named = re.fullmatch(r"(?:time|timestamp|ts)([mun]s)", plain(cells.file.columns["time"]))
         unit = self._settings.time_unit or (named and named[1])
         if unit == "spreadsheet":
@@ -172,30 +196,20 @@ class Times:
         return seconds if stamps.type.tz else self._wall_clock(cells).to_unix(seconds, cells)
 
     def _wall_clock(self, cells: Cells) -> WallClock:
-        return WallClock(UTC) if cells.file.format == "cloudfront" else self._clock
+        file = cells.file
+        is_utc = file.format == "cloudfront" or file.preset.utc
+        return WallClock(UTC) if is_utc else self._clock
 
     def _read_origin(self, text: str) -> float:
-        date = Date.parse(text)
-        if date and not date.orders() and (moment := date.wall_time("dmy")):
-            local = moment.replace(tzinfo=self._clock.zone).utcoffset()
-            offset = date.offset(moment, self._clock.zone) if date.has_zone else local
-            if offset is not None:
-                return (moment - EPOCH - offset).total_seconds()
+        if (origin := read_date(text, self._settings.timezone)) is not None:
+            return origin
         raise HrsError(f"--time-origin: {text!r} is not a date such as 2015-05-01")
 
 
 def _as_timestamps(text: pa.Array) -> pa.Array | None:
-    """Parse a column that is all ISO 8601, or all in the spelling of access logs."""
-    if not re.match(LOG_TIME, text[0].as_py()):
-        zoned = try_cast(text, pa.timestamp("ns", "UTC"))
-        return try_cast(text, pa.timestamp("ns")) if zoned is None else zoned
-    if pc.match_substring_regex(text, LOG_TIME).false_count:
-        return None
-    stamps = pc.strptime(text, "%d/%b/%Y:%H:%M:%S %z", "s", error_is_null=True)
-    dates = pc.strptime(pc.utf8_slice_codeunits(text, 0, 11), "%d/%b/%Y", "s", error_is_null=True)
-    # Arrow takes 31 February for 3 March.
-    days_agree = pc.equal(pc.day(dates), pc.utf8_slice_codeunits(text, 0, 2).cast(pa.int64()))
-    return stamps if days_agree.true_count == len(text) and not stamps.null_count else None
+    """Parse a column that is all ISO 8601."""
+    zoned = try_cast(text, pa.timestamp("ns", "UTC"))
+    return try_cast(text, pa.timestamp("ns")) if zoned is None else zoned
 
 
 def _with_dates(cells: Cells) -> pa.Array:
@@ -203,5 +217,6 @@ def _with_dates(cells: Cells) -> pa.Array:
     text = cells.text("time")
     if "date" not in cells.columns:
         return text
-    joined = pc.binary_join_element_wise(cells.text("date"), text, " ")
+    pieces = cells.text("date"), text, *[cells.text("zone")] * cells.has("zone")
+    joined = pc.binary_join_element_wise(*pieces, " ")
     return pc.if_else(pc.match_substring_regex(text, r"^\d\d?:\d\d"), joined, text)

@@ -19,6 +19,8 @@ class WallClock:
 
     def to_unix(self, wall: Floats, cells: Cells) -> Floats:
         """Convert seconds on the wall since 1970. NaN stays, and marks times that never were."""
+        if not np.isnan(wall).all():
+            cells.file.report.spellings.add("local")
         if (fixed := self.zone.utcoffset(None)) is not None:
             return wall - fixed.total_seconds()
         quarters, index = np.unique(np.nan_to_num(wall) // QUARTER_HOUR, return_inverse=True)

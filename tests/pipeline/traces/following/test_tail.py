@@ -2,12 +2,12 @@ import gzip
 import os
 import shutil
 from contextlib import ExitStack, closing
-from itertools import islice
+from pathlib import Path
 
 import pytest
 
 from pipeline.errors import HrsError
-from pipeline.traces.following.tail import follow_log
+from pipeline.traces.following.tail import Follower
 from pipeline.traces.settings import TraceSettings
 
 
@@ -27,16 +27,18 @@ def log(tmp_path):
 
 
 @pytest.fixture
-def follow(monkeypatch):
+def follow():
     """Start following, and return a function that gives a column of what has come since."""
-    monkeypatch.setattr("pipeline.traces.following.tail.POLL_SECONDS", 0)
     with ExitStack() as stack:
 
         def follow(path, from_end=False, **settings):
             settings = TraceSettings(video_pattern=r"/(\w+)/", **settings)
-            batches = stack.enter_context(closing(follow_log(path, settings, from_end)))
+            follower = stack.enter_context(closing(Follower(path, settings, from_end)))
             return lambda column="video": [
-                value for batch in islice(batches, 20) for value in getattr(batch, column).tolist()
+                value
+                for _ in range(20)
+                for batch in follower.poll()
+                for value in getattr(batch, column).tolist()
             ]
 
         yield follow
@@ -155,11 +157,12 @@ def test_standard_input_is_followed_to_its_end(monkeypatch):
     reading, writing = os.pipe()
     with os.fdopen(reading) as stdin:
         monkeypatch.setattr("sys.stdin", stdin)
-        batches = follow_log("-")
+        follower = Follower(Path("-"), TraceSettings())
         os.write(writing, b"time,video\n1,a\n2,b")
-        assert next(batches).video.tolist() == ["a"]
+        assert follower.poll()[0].video.tolist() == ["a"]
         os.close(writing)
-        assert [video for batch in batches for video in batch.video] == ["b"]
+        assert [video for batch in follower.poll() for video in batch.video] == ["b"]
+        assert follower.ended
 
 
 @pytest.mark.parametrize(

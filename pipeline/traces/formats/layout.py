@@ -1,0 +1,206 @@
+"""How a text's lines are laid out, as its first ones show: their wrappers, and their format."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+from pipeline.traces.cells import Cells
+from pipeline.traces.columns import NotUnderstoodError, Roles
+from pipeline.traces.formats.combined import Combined, count_fitting
+from pipeline.traces.formats.delimited import Delimited
+from pipeline.traces.formats.header import TENCENT_FIELDS, find_header, separator_of
+from pipeline.traces.formats.json_lines import JsonLines
+from pipeline.traces.formats.presets import presets
+from pipeline.traces.formats.template import Template, Templated
+from pipeline.traces.formats.w3c import FIELDS, W3c
+from pipeline.traces.formats.wrappers import Outer, Wrapper, merged, wrappers_of
+from pipeline.traces.lines import Block
+from pipeline.traces.report import FileReport, Report, shown_line
+from pipeline.traces.settings import TraceSettings
+
+SAMPLE_LINES = 100
+MOST_WRAPPERS = 3
+LOG_LINE = re.compile(r"\b(GET|HEAD|POST)\b|HTTP/\d|https?://")
+PLAIN_COMBINED = re.compile(r'[^"]+ \[[^]"]+\] "')
+
+
+class Parser(Protocol):
+    def parse(self, block: Block, final: bool) -> Iterator[Cells]: ...
+
+
+class KnownHeader(NamedTuple):
+    """What later lines cannot show for themselves."""
+
+    format: str = ""
+    names: Sequence[str] = ()
+    separator: str = ""
+
+
+NO_HEADER = KnownHeader()
+
+
+class Layout:
+    """Raises `NotUnderstoodError` if the block's first lines do not tell how to read it."""
+
+    def __init__(
+        self,
+        block: Block,
+        file: FileReport,
+        roles: Roles,
+        settings: TraceSettings,
+        known: KnownHeader = NO_HEADER,
+    ) -> None:
+        self._file, self._settings, self._known = file, settings, known
+        self._separator = separator_of(settings.separator)
+        self._template = Template(settings.line_format) if settings.line_format else None
+        self._wrappers: list[Wrapper] = []
+        self._table = NO_HEADER
+        self.top = 0  # the lines above the rows
+        sample = block.head(SAMPLE_LINES)
+        try:
+            self._parser = self._unwrapped(sample, block, roles)
+        except NotUnderstoodError as error:
+            raise NotUnderstoodError(_with_line(str(error), sample, self._template)) from None
+        file.wrappers = [wrapper.name for wrapper in self._wrappers]
+        file.header_line = self.top and block.first + self.top - 1
+
+    @property
+    def header(self) -> KnownHeader:
+        if isinstance(self._parser, W3c):
+            return KnownHeader(self._file.format, self._parser.names)
+        return self._table
+
+    def parse(self, block: Block, final: bool) -> Iterator[Cells]:
+        outer: Outer = {}
+        for wrapper in self._wrappers if block.count else ():
+            block, columns = wrapper.unwrap(block, self._settings.edge_from == "host")
+            outer |= {r: merged(outer[r], c) if r in outer else c for r, c in columns.items()}
+        for cells in self._parser.parse(block, final):
+            rows = (cells.lines - block.first).clip(0)
+            added = {
+                role: column.take(rows) for role, column in outer.items() if not cells.has(role)
+            }
+            if "edge" in added:
+                self._file.columns["edge"] = "the wrapper's"
+            yield cells.having(**added)
+
+    def _unwrapped(
+        self, sample: Block, whole: Block, roles: Roles, logs_only: bool = False
+    ) -> Parser:
+        """Choose the parser of the innermost lines that can be read."""
+        lines, puzzle = _filled(sample), None
+        if not lines:
+            raise NotUnderstoodError(f"{self._file.name}: its wrapped lines are empty.")
+        can_nest = len(self._wrappers) < MOST_WRAPPERS
+        for wrapper in wrappers_of(lines, roles) if can_nest else ():
+            inner, _ = wrapper.unwrap(sample, wants_hosts=False)
+            # Like awk's, positions among words count those of a prefix too.
+            is_open = wrapper.sure and not (roles.by_position and self._has_words(inner, roles))
+            self._wrappers.append(wrapper)
+            try:
+                return self._unwrapped(inner, inner, wrapper.inner_roles(roles), not is_open)
+            except NotUnderstoodError as error:
+                self._wrappers.pop()
+                puzzle = puzzle or (error if is_open else None)
+        with suppress(*[NotUnderstoodError] * bool(puzzle)):
+            return self._choose(sample, whole, roles, logs_only)
+        assert puzzle
+        raise puzzle
+
+    def _has_words(self, block: Block, roles: Roles) -> bool:
+        lines = _filled(block)
+        return bool(lines) and find_header(lines, roles, (), self._separator).delimiter == " "
+
+    def _choose(self, sample: Block, whole: Block, roles: Roles, logs_only: bool) -> Parser:
+        file, lines, stated = self._file, _filled(sample), self._settings.format
+        if self._template:
+            if 3 * self._template.match(sample)[1].sum() < len(lines):
+                raise NotUnderstoodError(f"{file.name}: the lines do not fit --line-format.")
+            file.format = "line-format"
+            return Templated(file, roles, self._template, "the line does not fit --line-format")
+        may_be_a_log = stated == "auto" and not self._separator and not roles.least_width
+        if may_be_a_log and (parser := self._preset(lines, roles)):
+            return parser
+        file.format = self._format(sample, roles) if stated == "auto" else stated
+        if file.format == "combined":
+            if self._wrappers and 3 * count_fitting(sample) < len(lines):
+                raise NotUnderstoodError(f"{file.name}: the lines are not combined.")
+            return Combined(file)
+        if file.format in ("cloudfront", "w3c"):
+            return W3c(file, roles, roles.header or self._known.names, self._separator)
+        if file.format in ("jsonl", "cloudflare"):
+            # A trial shows whether these lines have the keys, or whether more must come.
+            trial = JsonLines(FileReport(Report(), file.name), roles)
+            if not list(trial.parse(whole, final=False)) and self._wrappers:
+                raise NotUnderstoodError(f"{file.name}: the lines are not JSON.")
+            return JsonLines(file, roles)
+        if logs_only:
+            raise NotUnderstoodError(f"{file.name}: the lines are no log's.")
+        return self._delimited(sample, roles)
+
+    def _preset(self, lines: list[str], roles: Roles) -> Parser | None:
+        for preset in presets():
+            for kind in preset.lines:
+                if _mostly(re.match(kind.looks, line, re.ASCII) for line in lines):
+                    reason = f"the line is not in the format of {preset.name}"
+                    parser = Templated(self._file, roles, Template(kind.format), reason)
+                    self._file.format, self._file.preset = "lines", preset
+                    return parser
+        return None
+
+    def _format(self, sample: Block, roles: Roles) -> str:
+        lines, name = _filled(sample), self._file.name
+        if fields := [line for line in lines if line.startswith(FIELDS)]:
+            return "cloudfront" if any("x-edge-" in line for line in fields) else "w3c"
+        if _mostly(re.match(r'\{\s*".*\},?$', line) for line in lines):
+            return "jsonl"
+        if re.match(r'(\[\s*)?\{\s*"', "".join(lines[:3])):
+            if lines[0].startswith('{"'):
+                return "jsonl"
+            raise NotUnderstoodError(
+                f"{name} is one JSON document, not an object a line; "
+                "jq -c '.[]' turns an array into JSON Lines"
+            )
+        if not self._separator and 3 * count_fitting(sample) >= len(lines):
+            is_table = roles.least_width or roles.fit(lines[0].split())
+            if not is_table or _mostly(map(PLAIN_COMBINED.match, lines)):
+                return "combined"
+        if self._known.format in ("cloudfront", "w3c"):
+            return self._known.format
+        return "tencent" if Path(name).name.startswith("UIT_part") else "csv"
+
+    def _delimited(self, sample: Block, roles: Roles) -> Parser:
+        file, known = self._file, self._known
+        assumed = TENCENT_FIELDS if file.format == "tencent" else known.names
+        header = find_header(sample.lines(), roles, assumed, self._separator)
+        separator = self._separator or (not header.lines and known.separator) or header.delimiter
+        if header.is_tencent and self._settings.format == "auto":
+            file.format = "tencent"
+        parser = Delimited(file, roles, header.names, separator)
+        self._table, self.top = KnownHeader("csv", list(header.names), separator), header.lines
+        return parser
+
+
+def _filled(block: Block) -> list[str]:
+    return [line.strip() for line in block.lines() if line.strip()]
+
+
+def _mostly(matches: Iterable[object]) -> bool:
+    found = list(map(bool, matches))
+    return 3 * sum(found) >= len(found)
+
+
+def _with_line(message: str, sample: Block, template: Template | None) -> str:
+    """Add the first line to a refusal, and the flag that would read it."""
+    number, line = next((n, t) for n, t in enumerate(sample.lines(), sample.first) if t.strip())
+    message += f"\nLine {number} is: {shown_line(line)}"
+    if template or re.match(r"\s*(\{|\[\s*(\{|$))", line):
+        return message
+    if LOG_LINE.search(line):
+        return message + (
+            "\nDescribe a log's line with --line-format, in the variables of nginx's log_format: "
+            """'$remote_addr [$time_local] "$request" $status $body_bytes_sent $other'."""
+        )
+    return message + "\nIf its fields were split at the wrong places, give --separator."

@@ -1,0 +1,189 @@
+"""Kafka records as the lines of a file."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from operators.model.arrays import Ints
+from pipeline.errors import HrsError
+from pipeline.traces.formats.delimited import split
+from pipeline.traces.formats.header import separator_of
+from pipeline.traces.formats.json_records import read_record
+from pipeline.traces.formats.layout import KnownHeader, Layout
+from pipeline.traces.formats.template import Template
+from pipeline.traces.lines import Block, LineSplitter, count_lines, is_plain
+from pipeline.traces.report import FileReport
+from pipeline.traces.rows import ROWS, RowMaker, with_lines
+from pipeline.traces.settings import TraceSettings
+
+MOST_LAYOUTS = 4  # in one topic
+DESCRIBED = ("format", "preset", "wrappers", "delimiter", "columns", "unused")
+
+Values = Sequence[bytes | None]
+
+
+class Fault(NamedTuple):
+    reason: str
+    value: object = None  # what to show of the line
+
+
+NOT_UNDERSTOOD = Fault("the format is not understood")
+
+
+@dataclass
+class Attempt(FileReport):
+    """Holds back what is wrong with a batch's lines, as another layout may yet read them."""
+
+    faults: dict[int, Fault] = field(default_factory=dict)
+    offsets: Sequence[int] | Ints = ()  # by line
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, offset {self.offsets[line]}" if len(self.offsets) else self.name
+
+    def skip(self, reason: str, lines: Sequence[int], values: Iterable[object] = ()) -> None:
+        shown = iter(values)
+        self.faults |= {int(line): Fault(reason, next(shown, None)) for line in lines}
+
+    @property
+    def kind(self) -> Any:
+        return self.format.replace("cloudflare", "jsonl"), self.preset.lines, self.wrappers
+
+
+class RecordReader:
+    """Turns batches of records into rows, and describes them in `file`.
+
+    Lines that the layouts so far cannot read are tried for a layout of another kind, so neither
+    junk at the start nor a change of format stops the reading.
+    """
+
+    def __init__(
+        self, maker: RowMaker, file: FileReport, settings: TraceSettings, header: KnownHeader
+    ) -> None:
+        if settings.format in ("parquet", "oracle-general"):
+            raise HrsError(f"--format {settings.format} is not text, so a topic cannot have it")
+        # These raise now what would otherwise be held against every record.
+        separator_of(settings.separator)
+        if settings.line_format:
+            Template(settings.line_format)
+        self._maker, self._file, self._settings = maker, file, settings
+        self._layouts: list[tuple[Layout, Attempt]] = []
+        self.header = header
+        file.encoding = settings.encoding or "utf-8"
+
+    def look_for_header(self, sample: Values) -> None:
+        """Take the header among these records, if there is one."""
+        block, _ = self._lines(sample)
+        if block.data.strip():
+            with suppress(HrsError):
+                layout, _ = self._new_layout(block)
+                list(layout.parse(block.after(layout.top), final=True))
+                if layout.top or layout.header.format != "csv":
+                    self.header = layout.header
+
+    def read(
+        self, values: Values, keys: Values | None, offsets: Sequence[int] | Ints | None
+    ) -> tuple[pa.Table, dict[int, Fault]]:
+        """Return rows whose `line` is their record's position, and the faults of other records."""
+        block, records = self._lines(values)
+        tables: list[pa.Table] = []
+        faults: dict[int, Fault] = {}
+        pending = np.arange(block.count)  # the lines that no layout has read
+        for number in range(MOST_LAYOUTS):
+            is_new = number == len(self._layouts)
+            if not block.data.strip() or (is_new and not self._add_layout(block)):
+                break
+            layout, attempt = self._layouts[number]
+            owners = records[pending]
+            attempt.offsets = () if offsets is None else np.asarray(offsets)[owners]
+            body = block.after(layout.top) if is_new else block
+            tables += self._rows(body, layout, attempt, owners, keys)
+            failed = sorted(attempt.faults)
+            lines = block.data.split(b"\n") if failed else []
+            failed = [line for line in failed if not self._is_header(lines[line])]
+            faults = {pending[n]: faults.get(pending[n], attempt.faults[n]) for n in failed}
+            pending = pending[failed]
+            if is_new and len(failed) == sum(map(bool, lines)) > 0:
+                self._layouts.pop()
+                break
+            self._describe(layout, attempt)
+            block = Block(b"".join(lines[line] + b"\n" for line in failed), 0, len(failed))
+        else:
+            block = Block(b"", 0, 0)
+        if not faults and block.count:
+            filled = (n for n, line in enumerate(block.lines()) if line.strip())
+            faults = dict.fromkeys(filled, NOT_UNDERSTOOD)
+        rows = pa.concat_tables(tables) if tables else ROWS.empty_table()
+        rows = rows.sort_by("line") if len(tables) > 1 else rows
+        return rows, {int(records[line]): fault for line, fault in faults.items()}
+
+    def _rows(
+        self, block: Block, layout: Layout, attempt: Attempt, owners: Ints, keys: Values | None
+    ) -> Iterator[pa.Table]:
+        attempt.faults = {}
+        try:
+            batches = list(layout.parse(block, final=True))
+        except HrsError as error:
+            self._file.report.notes.setdefault("puzzle", str(error))
+            attempt.skip(NOT_UNDERSTOOD.reason, range(block.first, block.first + block.count))
+            return
+        for cells in batches:
+            if keys is not None and self._settings.edge_from == "key":
+                cells = cells.having(key=pa.array(keys, pa.binary()).take(owners[cells.lines]))
+            table = self._maker.make(cells)
+            yield with_lines(table, owners[table["line"].to_numpy()])
+
+    def _new_layout(self, block: Block) -> tuple[Layout, Attempt]:
+        attempt = Attempt(self._file.report, self._file.name)
+        return Layout(block, attempt, self._maker.roles, self._settings, self.header), attempt
+
+    def _add_layout(self, block: Block) -> bool:
+        try:
+            layout, attempt = self._new_layout(block)
+        except HrsError as error:
+            if not self._layouts:
+                self._file.report.notes.setdefault("puzzle", str(error))
+            return False
+        if is_other := all(attempt.kind != known.kind for _, known in self._layouts):
+            self._layouts.append((layout, attempt))
+        return is_other
+
+    def _describe(self, layout: Layout, attempt: Attempt) -> None:
+        self.header = layout.header if layout.header.names else self.header
+        if attempt is self._layouts[0][1]:
+            vars(self._file).update({name: getattr(attempt, name) for name in DESCRIBED})
+
+    def _is_header(self, line: bytes) -> bool:
+        """Tell a table's header, which a producer may send again at any time."""
+        _, names, separator = self.header
+        fields = separator and split(line.decode(), separator)
+        return bool(fields) and [field.strip() for field in fields or ()] == list(names)
+
+    def _lines(self, values: Values) -> tuple[Block, Ints]:
+        """Return the records as lines from number 0, and each line's record."""
+        texts: Any = values
+        try:
+            data = b"\n".join([*texts, b""])
+        except TypeError:  # a tombstone
+            data = b"\n".join([*(texts := [value or b"" for value in values]), b""])
+        if count_lines(data) == len(texts) and is_plain(data) and not self._settings.encoding:
+            return Block(data, 0, len(texts)), np.arange(len(texts))
+        texts = list(map(self._in_utf8, texts))
+        counts = [text.count(b"\n") + 1 for text in texts]
+        block = Block(b"\n".join([*texts, b""]), 0, sum(counts))
+        return block, np.repeat(np.arange(len(texts)), counts)
+
+    def _in_utf8(self, value: bytes) -> bytes:
+        text = value.rstrip(b"\r\n")
+        if not is_plain(text) or self._settings.encoding:
+            place = Attempt(self._file.report, self._file.name)
+            try:
+                text = LineSplitter(place, self._settings.encoding).feed(value, final=True).data
+            except HrsError:
+                text = value.decode("ascii", "replace").encode()
+            text = text.rstrip(b"\n")
+        is_spread = b"\n" in text and text.startswith(b"{") and read_record(text.decode())
+        return text.replace(b"\n", b" ") if is_spread else text

@@ -1,0 +1,99 @@
+"""The decoder that the job reads a topic with, when the topic holds the lines of a trace."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from operators.model.arrays import Ints
+from operators.records import Requests
+from operators.stream.requests import KeyedRequests
+from pipeline.traces.batches import to_keyed, to_requests, with_sizes
+from pipeline.traces.formats.layout import KnownHeader
+from pipeline.traces.notes import note_idle_flags, note_segments
+from pipeline.traces.record_lines import RecordReader, Values
+from pipeline.traces.report import Report, printable
+from pipeline.traces.rows import RowMaker
+from pipeline.traces.settings import TraceSettings
+from pipeline.traces.video_sizes import Catalogue
+
+# Readers in several processes must agree, and the topic shows its addresses anyway.
+SHARED_SECRET = "hrs"
+NO_REQUEST = "a header, a comment or an empty record"
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Each record gave requests, or was skipped, or is unreadable. Viewings are not folded."""
+
+    table: pa.Table
+    rows: Ints  # each request's record, ascending; one record may give several
+    skipped: Counter[str]  # sound lines that are no requests, by reason
+    unreadable: dict[int, str]  # the reasons quote nothing of the record
+    notes: list[str]  # those that are new
+
+    @cached_property
+    def keyed(self) -> KeyedRequests:
+        return to_keyed(self.table)
+
+    @cached_property
+    def requests(self) -> Requests:
+        return to_requests(self.table, folded=False)
+
+
+class RecordDecoder:
+    """Building it checks the settings. No record makes it raise an error.
+
+    `stored` is an earlier `snapshot`. `sample` may hold a header that went to another partition.
+    """
+
+    def __init__(
+        self,
+        settings: TraceSettings,
+        name: str = "the topic",
+        stored: dict[str, Any] | None = None,
+        sample: Values = (),
+    ) -> None:
+        self._settings, self._report = settings, Report()
+        maker = RowMaker(settings, SHARED_SECRET, learns=False)
+        header = KnownHeader(**stored or {})
+        self._reader = RecordReader(maker, self._report.add_file(name), settings, header)
+        self._catalogue = Catalogue(settings, self._report)
+        self._told: set[str] = set()
+        if not header.names:
+            self._reader.look_for_header(sample)
+
+    def decode(
+        self,
+        values: Values,
+        keys: Values | None = None,
+        offsets: Sequence[int] | Ints | None = None,
+    ) -> Decoded:
+        """`offsets` only name places in the notes."""
+        report = self._report
+        report.skipped = Counter()
+        table, faults = self._reader.read(values, keys, offsets)
+        rows, skipped = table["line"].to_numpy(), report.skipped
+        used = np.zeros(len(values), np.bool_)
+        used[rows] = True
+        unreadable = {row: fault.reason for row, fault in faults.items() if not used[row]}
+        if (others := len(values) - int(used.sum()) - len(unreadable) - skipped.total()) > 0:
+            skipped[NO_REQUEST] = others
+        if len(rows) and "flags" not in self._told:
+            self._told.add("flags")
+            note_idle_flags(report, self._settings)
+        note_segments(report, self._settings)
+        for reason in report.doubted:
+            report.notes[reason] = f"Some rows are kept although {reason}."
+        new = [topic for topic in report.notes if topic not in self._told]
+        self._told.update(new)
+        notes = [printable(report.notes[topic]) for topic in new]
+        return Decoded(with_sizes(table, self._catalogue.sizes()), rows, skipped, unreadable, notes)
+
+    def snapshot(self) -> dict[str, Any]:
+        """Return the header, which is all that later records cannot show for themselves."""
+        return self._reader.header._asdict()

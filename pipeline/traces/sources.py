@@ -1,0 +1,54 @@
+"""Where a trace's rows come from."""
+
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Protocol
+
+import pyarrow as pa
+
+from pipeline.traces.files import list_files, name_of, open_file
+from pipeline.traces.formats.detect import read_cells
+from pipeline.traces.report import FileReport, Report
+from pipeline.traces.rows import RowMaker
+from pipeline.traces.settings import TraceSettings
+
+OnProgress = Callable[[float], object]
+Rows = Iterator[tuple[pa.Table, FileReport]]
+
+
+class Source(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def paths(self) -> list[Path]: ...
+
+    @property
+    def can_rewind(self) -> bool: ...
+
+    def read(self, settings: TraceSettings, report: Report, on_progress: OnProgress) -> Rows:
+        """Yield rows, each lot with the entry of the report that its `line` refers to."""
+
+
+class Files:
+    """Files, folders and standard input (`-`), less the catalogue."""
+
+    def __init__(self, paths: Iterable[Path | str], settings: TraceSettings) -> None:
+        catalogue = settings.catalogue and Path(settings.catalogue).resolve()
+        files = list_files(paths)
+        self.paths = [path for path in files if path.resolve() != catalogue] or files
+        self.name = name_of(self.paths[0]) + " and the other files" * (len(self.paths) > 1)
+        self.can_rewind = all(path.is_file() for path in self.paths)
+
+    def read(self, settings: TraceSettings, report: Report, on_progress: OnProgress) -> Rows:
+        maker = RowMaker(settings)
+        total = sum(path.stat().st_size for path in self.paths if path.is_file())
+        done = 0
+        for path in self.paths:
+            file = report.add_file(name_of(path))
+            with open_file(path, file) as (stream, stored):
+                for cells in read_cells(stream, file, maker.roles, settings):
+                    yield maker.make(cells), file
+                    on_progress(min((done + stored.position) / total, 1) if total else 0)
+                done += stored.position
+        maker.times.check_settled()
