@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from operators.model.arrays import Floats
+from operators.model.arrays import Floats, Ints
 from operators.model.intensity import Model, starting_weights, unit_weights
+from operators.model.kernels import CORRECTED, PHI
 from operators.model.video_fit import FIRST_GUESS
 from operators.settings import ModelSettings
 
@@ -17,6 +18,12 @@ def scale_rates(settings: ModelSettings) -> Floats:
 
 def nearest_scale(settings: ModelSettings, hours: float) -> int:
     return int(np.abs(np.log(scale_rates(settings) * hours)).argmin())
+
+
+def kept_columns(settings: ModelSettings) -> Ints:
+    """Return the columns of a state that differ between videos, and so have to be stored."""
+    before_phi = CORRECTED if settings.pooled else PHI
+    return np.r_[:before_phi, PHI : PHI + len(scale_rates(settings))]
 
 
 def first_parameters(settings: ModelSettings) -> Floats:

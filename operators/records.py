@@ -77,8 +77,6 @@ class Tally:
     hits: int
     writes: int
     prefetches: int
-    refits: int
-    failed_refits: int
     # These are counted under --parts, where a request is for one part.
     viewings: int = 0
     bytes_requested: int = 0

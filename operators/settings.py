@@ -139,7 +139,7 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
     ] = 1 / 12
     contents_hours: Annotated[
         Positive, _about("Hours between `contents` messages, at most; keep it below retention.")
-    ] = 6.0
+    ] = 24.0
     delay: Annotated[NonNegative, _about("Seconds until a decision acts, for counting hits.")] = 5.0
 
     def __post_init__(self) -> None:

@@ -9,6 +9,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
+from operator import itemgetter
 from types import UnionType
 from typing import Any, Protocol
 
@@ -17,9 +19,9 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.inputs import Source
 from bytewax.outputs import Sink
 
-from operators.edges.decisions import Changes, Contents, Intensities, NegativeEvents
+from operators.edges.decisions import Changes, Contents, Leaders, NegativeEvents, Tick
 from operators.edges.operator import RankedCacheLogic
-from operators.records import Refit, Rejected, Tally
+from operators.records import Folded, Refit, Rejected, Tally
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import Parcel, by_edge, by_video
 from operators.stream.requests import Arrival
@@ -27,6 +29,8 @@ from operators.trained import TrainedModel
 from operators.videos.operator import IntensityLogic
 from pipeline.messages import Messages, encode
 
+Keyed = Stream[tuple[str, Any]]
+Report = Tally | Refit | Folded | Leaders
 Builder = Callable[[Any], op.StatefulBatchLogic[Any, Any, Any]]
 
 
@@ -45,7 +49,7 @@ class Sinks:
     decisions: Sink[tuple[str, Messages]] | None
     intensities: Sink[tuple[str, Messages]] | None = None
     rejected: Sink[tuple[str, Rejected]] | None = None
-    reports: Sink[tuple[str, Tally | Refit]] | None = None
+    reports: Sink[tuple[str, Report]] | None = None
 
 
 def build_flow(
@@ -64,7 +68,7 @@ def build_flow(
     videos = steps.stateful_batch(
         "intensity",
         requests,
-        partial(IntensityLogic, model, trained, timer, cache.prefetch_budget > 0),
+        partial(IntensityLogic, model, cache, trained, timer),
     )
     updates = op.flat_map(
         "by_edge", _only("updates", videos, Parcel), lambda i: by_edge(i[1], groups)
@@ -76,10 +80,10 @@ def build_flow(
     )
 
     if sinks.decisions:
-        decided = _only("decided", edges, Changes | Contents, encode)
+        decided = _encoded("decided", edges, Changes | Contents)
         op.output("decisions", decided, sinks.decisions)
     if sinks.intensities:
-        ticked = _only("ticked", edges, Intensities | NegativeEvents, encode)
+        ticked = _encoded("ticked", edges, Tick | NegativeEvents)
         op.output("intensities", ticked, sinks.intensities)
     if sinks.rejected:
         unusable = op.flat_map(
@@ -87,18 +91,23 @@ def build_flow(
         )
         op.output("rejected", unusable, sinks.rejected)
     if sinks.reports:
-        reported = _only("reported", op.merge("both", videos, edges), Tally | Refit)
+        reported = _only("reported", op.merge("both", videos, edges), Report)
         op.output("reports", reported, sinks.reports)
     return flow
 
 
-def _only(
-    step: str,
-    stream: Stream[tuple[str, Any]],
-    kind: type | UnionType,
-    convert: Callable[[Any], Any] = lambda value: value,
-) -> Stream[tuple[str, Any]]:
+def _only(step: str, stream: Keyed, kind: type | UnionType) -> Keyed:
     """Keep the values of one kind."""
     return op.flat_map_batch(
-        step, stream, lambda items: [(key, convert(v)) for key, v in items if isinstance(v, kind)]
+        step, stream, lambda items: [i for i in items if isinstance(i[1], kind)]
     )
+
+
+def _encoded(step: str, stream: Keyed, kind: type | UnionType) -> Keyed:
+    """Make messages of the values of one kind. Each key group keeps its order."""
+
+    def encode_all(items: list[tuple[str, Any]]) -> list[tuple[str, Messages]]:
+        groups = groupby((item for item in items if isinstance(item[1], kind)), itemgetter(0))
+        return [(key, m) for key, own in groups for m in encode(value for _, value in own)]
+
+    return op.flat_map_batch(step, stream, encode_all)

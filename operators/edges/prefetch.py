@@ -1,9 +1,14 @@
 """Fetching videos ahead of demand, at ticks."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from operators.edges.ranking import Cache, fetch_ahead, priorities
-from operators.model.arrays import Floats, Ints
+from operators.edges.held_parts import weigh
+from operators.edges.ranking import fetch_ahead, priorities
+from operators.edges.tables import Group
+from operators.model.arrays import Floats, Ints, Records
+from operators.stream.key_groups import grouped
 from operators.stream.snapshots import Stored
 from operators.stream.table import NONE
 
@@ -11,53 +16,69 @@ SHORTLIST_PER_HELD = 4
 SAVED_ROUNDS = 12  # unspent budget is kept for about this many rounds
 
 
-def best_first(cache: Cache, candidates: Ints, now: float, most: int) -> tuple[Ints, Floats]:
-    """Return the best `most` candidates that are not held, and their priorities."""
-    candidates = candidates[cache.known.place[candidates] == NONE]
-    ranks = np.empty(len(candidates))
-    priorities(cache, candidates, now, ranks)
-    if len(ranks) > most:
-        good = ranks >= np.partition(ranks, -most)[-most]
-        candidates, ranks = candidates[good], ranks[good]
-    order = np.argsort(-ranks, kind="stable")[:most]
-    return candidates[order], ranks[order]
-
-
-def hold_the_best(cache: Cache, known: int, now: float) -> int:
-    """Make the cache the top of all `known` videos, as the paper does. Return the fetches."""
-    most = known if cache.policy.in_bytes else min(known, cache.policy.capacity)
-    return fetch_ahead(cache, *best_first(cache, np.arange(known), now, most), most, 0.0, now)
+def hold_the_best(group: Group, numbers: Ints, now: float) -> None:
+    """Make these edges' caches the top of all the videos that they know, as the paper does."""
+    for number, rows in _by_edge(group, np.arange(len(group.videos)), numbers):
+        edge = group.edges[number]
+        most = len(rows) if edge["in_bytes"] else min(len(rows), int(edge["capacity"]))
+        fetch_ahead(group, number, *_best_first(group, rows, now, most), most, 0.0, now)
 
 
 class Prefetcher(Stored):
-    """Spends a budget of fetches on the largest gains.
+    """Spends each edge's budget of fetches on its largest gains.
 
     Candidates are a shortlist and the videos that changed, so a round never visits the whole
     catalogue. The gain that a fetch must bring rises while the budget runs out and falls while
     it does not, which saves the budget for the rounds that can use it best.
     """
 
-    STORED = ("shortlist", "credit", "margin")
+    STORED = ("shortlist",)
 
     def __init__(self, budget: float) -> None:
         self._budget = budget
         self.shortlist: Ints = np.empty(0, np.int64)
-        self.credit = 0.0
-        self.margin = 0.1  # as a share of the weakest held video's priority
 
-    def round(self, cache: Cache, changed: Ints, requests: int, now: float) -> int:
-        """Earn budget for `requests`, spend it, and return the fetches."""
-        earned = self._budget * requests
-        self.credit = min(self.credit + earned, SAVED_ROUNDS * max(earned, 1))
-        held = int(cache.held.size[0])
-        candidates = np.union1d(self.shortlist, changed)
-        self.shortlist, ranks = best_first(cache, candidates, now, SHORTLIST_PER_HELD * held + 64)
-        margin = self.margin * max(cache.held.keys[0], 0.0) if held else 0.0
-        fetched = fetch_ahead(cache, self.shortlist, ranks, int(self.credit), margin, now)
-        self.credit -= fetched
-        self.margin = min(max(self.margin * (1.05 if self.credit < 1 else 0.95), 0.02), 100.0)
-        return fetched
+    def round(self, group: Group, parts: Records, numbers: Ints, now: float) -> None:
+        """Earn budget for these edges' requests since their last tick, and spend it."""
+        candidates = np.union1d(self.shortlist, group.changed.filled)
+        lists = [self.shortlist[~np.isin(group.videos["edge"][self.shortlist], numbers)]]
+        for number, rows in _by_edge(group, candidates, numbers):
+            edge, allowed = group.edges[number], np.ones(len(rows), np.bool_)
+            if group.rules.parts:
+                weigh(group, parts, rows, now, allowed)
+            most = SHORTLIST_PER_HELD * int(edge["held"]) + 64
+            best, ranks = _best_first(group, rows[allowed], now, most)
+            lists.append(best)
+            weakest = max(group.heap_keys[edge["heap_start"]], 0.0) if edge["held"] else 0.0
+            margin = edge["prefetch_margin"] * weakest
+            if group.rules.parts:  # a video with no parts yet would fit however weak it is
+                best, ranks = best[ranks > weakest + margin], ranks[ranks > weakest + margin]
+            earned = self._budget * edge["tick_requests"]
+            credit = min(edge["prefetch_credit"] + earned, SAVED_ROUNDS * max(earned, 1))
+            credit -= fetch_ahead(group, number, best, ranks, int(credit), margin, now)
+            share = edge["prefetch_margin"] * (1.05 if credit < 1 else 0.95)
+            edge["prefetch_credit"], edge["prefetch_margin"] = credit, min(max(share, 0.02), 100.0)
+        self.shortlist = np.concatenate(lists)
 
     def renumber(self, new_rows: Ints) -> None:
         self.shortlist = new_rows[self.shortlist]
         self.shortlist = self.shortlist[self.shortlist != NONE]
+
+
+def _by_edge(group: Group, rows: Ints, numbers: Ints) -> Iterator[tuple[int, Ints]]:
+    """Yield each of these edges with those of the rows that it knows and does not hold."""
+    rows = rows[group.videos["place"][rows] == NONE]
+    order, bounds = grouped(group.videos["edge"][rows], len(group.edges))
+    for number in numbers.tolist():
+        yield number, rows[order[bounds[number] : bounds[number + 1]]]
+
+
+def _best_first(group: Group, candidates: Ints, now: float, most: int) -> tuple[Ints, Floats]:
+    """Return the best `most` candidates, and their priorities."""
+    ranks = np.empty(len(candidates))
+    priorities(group, candidates, now, ranks)
+    if len(ranks) > most:
+        good = ranks >= np.partition(ranks, -most)[-most]
+        candidates, ranks = candidates[good], ranks[good]
+    order = np.argsort(-ranks, kind="stable")[:most]
+    return candidates[order], ranks[order]

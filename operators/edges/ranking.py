@@ -1,17 +1,18 @@
 """The loops that decide what an edge holds.
 
 Held videos sit in a heap by priority, so the weakest is at hand. Priorities decay at different
-speeds, so all are reviewed every so often: less often the more are held, which keeps
-the work for a request the same at any capacity.
+speeds, so all are reviewed every so often: less often the more are held, which keeps the work per
+request the same at any capacity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from operators.edges.video_table import Known
-from operators.model.arrays import Flags, Floats, Ints
-from operators.model.compiled import compiled
+from operators.edges.tables import Events, Group, mark_changed, model_of
+from operators.edges.worth import density
+from operators.model.arrays import Floats, Ints
+from operators.model.compiled import compiled, expanded, inlined
 from operators.model.intensity import Model, sum_terms, write_terms
 from operators.model.kernels import decayed, kernel
 from operators.stream import heap
@@ -22,198 +23,218 @@ from operators.stream.updates import REQUEST
 
 # A review falls when this credit reaches the number of videos held. Stale priorities cost hits
 # mostly where the cache turns over quickly, so admissions earn the most.
-CREDIT_A_REQUEST, CREDIT_AN_ADMISSION = 2, 16
-
-
-class Policy(NamedTuple):
-    capacity: int
-    in_bytes: bool
-    saves_bytes: bool  # the objective
-    default_size: int
-    means: Floats  # each kernel's mean over the horizon
-
-
-class Flips(NamedTuple):
-    """Admissions and evictions, in order."""
-
-    length: Ints  # one number
-    second: Floats
-    row: Ints
-    admitted: Flags
-
-    @classmethod
-    def empty(cls, room: int) -> "Flips":
-        return cls(np.zeros(1, np.int64), *(np.empty(room, t) for t in (float, np.int64, np.bool_)))
+CREDIT_PER_REQUEST, CREDIT_PER_ADMISSION = 2, 16
 
 
 class Cache(NamedTuple):
+    """One edge's view of its group."""
+
+    group: Group
+    edge: Any  # its record
     model: Model
-    policy: Policy
-    known: Known
+    means: Floats
     held: Heap
-    used: Ints  # these three are one number each
-    review_credit: Ints
-    reviewed_at: Floats
-    left: Floats  # scratch, one number for each rate
-    flips: Flips
+
+
+@expanded
+def cache_of(group: Group, number: int) -> Cache:
+    edge = group.edges[number]
+    keys, rows = group.heap_keys[edge.heap_start :], group.heap_rows[edge.heap_start :]
+    held = Heap(keys, rows, group.heap_sizes[number:], group.heap_places)
+    return Cache(group, edge, model_of(group, number), group.means[number], held)
 
 
 @compiled
-def react(
-    cache: Cache, rows: Ints, due: Floats, kind: Ints, size: Ints, states: Floats, admits: bool
-) -> None:
-    """Follow updates. If `admits`, take in each missed video that outranks what it displaces."""
-    known, held = cache.known, cache.held
-    for i in range(len(rows)):
-        row, now = rows[i], due[i]
-        is_held, is_request = known.place[row] != NONE, kind[i] == REQUEST
-        known.changed[row] = True
-        if size[i]:
-            cache.used[0] -= _room(cache, row) if is_held else 0
-            known.size[row] = size[i]
-            cache.used[0] += _room(cache, row) if is_held else 0
-        if admits and is_request:
-            cache.review_credit[0] += CREDIT_A_REQUEST
-            if cache.review_credit[0] > held.size[0]:
-                review(cache, now)
-        if is_held:
-            fits = _room(cache, row) <= cache.policy.capacity
-            heap.rekey(held, row, _appraise(cache, row, states[i], now) if fits else -np.inf)
-            if cache.used[0] > cache.policy.capacity:
-                trim(cache, now)
-        elif admits and is_request:
-            _admit(cache, row, _appraise(cache, row, states[i], now), 0.0, now)
+def react(group: Group, events: Events) -> None:
+    """Follow updates, and take in each missed video that outranks what it displaces."""
+    for number in range(len(group.edges)):
+        cache = cache_of(group, number)
+        for i in range(events.bounds[number], events.bounds[number + 1]):
+            row, now, video = events.row[i], events.due[i], group.videos[events.row[i]]
+            is_held = video.place != NONE
+            is_wanted = group.rules.admits_misses and events.kind[i] == REQUEST
+            if events.size[i]:
+                cache.edge.used -= _room(cache, row) if is_held else 0
+                video.size, video.keeps_size = events.size[i], False
+                cache.edge.used += _room(cache, row) if is_held else 0
+            if is_wanted:
+                review_if_due(cache, CREDIT_PER_REQUEST, now)
+            if is_held or is_wanted:
+                keep_terms(cache, row, events.states[events.source[i]], now)
+                appraise(cache, row, now)
+            if is_held:
+                rerank(cache, row, now)
+            elif is_wanted:
+                admit(cache, row, priority_of(cache, row, video.expected, now), 0.0, now)
 
 
 @compiled
-def review(cache: Cache, now: float) -> None:
+def reappraise(group: Group, edges: Ints, now: float) -> None:
+    """Rank held videos afresh from their states, as new weights or a new capacity need."""
+    for number in edges:
+        cache = cache_of(group, number)
+        cache.edge.used = 0
+        for row in cache.held.rows[: cache.edge.held]:
+            keep_terms(cache, row, group.states[row], group.videos[row].at)
+            cache.edge.used += _room(cache, row)
+        _review(cache, now)
+        _trim(cache, now)
+
+
+@compiled
+def review(group: Group, edges: Ints, now: float) -> None:
     """Bring every held video's priority up to date."""
-    known, held, rates = cache.known, cache.held, cache.model.rates
-    for k in range(len(rates)):
-        cache.left[k] = kernel(rates[k], (now - cache.reviewed_at[0]) / HOUR)
-    for place in range(held.size[0]):
-        row, value = held.rows[place], 0.0
-        untouched = known.terms_at[row] == cache.reviewed_at[0]
-        hours = (now - known.terms_at[row]) / HOUR
-        for k in range(len(rates)):
-            left = cache.left[k] if untouched else kernel(rates[k], hours)
-            known.terms[row, k] = decayed(known.terms[row, k], left)
-            value += known.terms[row, k] * cache.policy.means[k]
-        known.terms_at[row] = now
-        held.keys[place] = _priority(cache, row, value)
-    heap.reorder(held)
-    cache.review_credit[0], cache.reviewed_at[0] = 0, now
+    for number in edges:
+        _review(cache_of(group, number), now)
 
 
 @compiled
-def reappraise(cache: Cache, now: float) -> None:
-    """Rank the held videos afresh from their states, as new weights or a new policy need."""
-    cache.used[0] = 0
-    for place in range(cache.held.size[0]):
-        row = cache.held.rows[place]
-        _keep_terms(cache, row, cache.known.state[row], cache.known.at[row])
-        cache.used[0] += _room(cache, row)
-    review(cache, now)
-
-
-@compiled
-def priorities(cache: Cache, rows: Ints, now: float, result: Floats) -> None:
+def priorities(group: Group, rows: Ints, now: float, result: Floats) -> None:
     """Write priorities and change nothing, so that looking never alters a later decision."""
+    terms = group.scratch[: len(group.model.rates)]
     for i, row in enumerate(rows):
-        write_terms(cache.model, cache.known.state[row], cache.left)
-        hours_old = (now - cache.known.at[row]) / HOUR
-        intensity = sum_terms(cache.model, cache.left, hours_old, cache.policy.means)
-        result[i] = _priority(cache, row, intensity)
+        cache = cache_of(group, group.videos[row].edge)
+        write_terms(cache.model, group.states[row], terms)
+        expected = sum_terms(cache.model, terms, (now - group.videos[row].at) / HOUR, cache.means)
+        result[i] = priority_of(cache, row, expected, now)
 
 
 @compiled
 def fetch_ahead(
-    cache: Cache, rows: Ints, ranks: Floats, most: int, margin: float, now: float
+    group: Group, number: int, rows: Ints, ranks: Floats, most: int, margin: float, now: float
 ) -> int:
     """Admit up to `most` videos, given best first, that win by `margin`. Return how many."""
-    fetched = 0
+    cache, fetched = cache_of(group, number), 0
     for i, row in enumerate(rows):
-        if fetched < most and _admit(cache, row, ranks[i], margin, now):
-            _keep_terms(cache, row, cache.known.state[row], cache.known.at[row])
+        if fetched < most and admit(cache, row, ranks[i], margin, now):
+            keep_terms(cache, row, group.states[row], group.videos[row].at)
+            appraise(cache, row, now)
             fetched += 1
+    cache.edge.prefetches += fetched
     return fetched
 
 
-@compiled
-def trim(cache: Cache, now: float) -> None:
-    """Evict the weakest videos until the rest fit."""
-    while cache.used[0] > cache.policy.capacity:
-        _evict_weakest(cache, now)
+@inlined
+def keep_terms(cache: Cache, row: int, state: Floats, at: float) -> None:
+    write_terms(cache.model, state, cache.group.terms[row])
+    cache.group.videos[row].terms_at = at
 
 
-@compiled
-def _admit(cache: Cache, row: int, priority: float, margin: float, now: float) -> bool:
-    held, flips = cache.held, cache.flips
-    limit = cache.policy.capacity - _room(cache, row)
+@inlined
+def appraise(cache: Cache, row: int, now: float) -> None:
+    """Work out the requests that a video is expected to get, from its terms."""
+    video = cache.group.videos[row]
+    hours_old = (now - video.terms_at) / HOUR
+    video.expected = sum_terms(cache.model, cache.group.terms[row], hours_old, cache.means)
+
+
+@inlined
+def priority_of(cache: Cache, row: int, expected: float, now: float) -> float:
+    """What a video is expected to save, in hits or bytes, for the room that it takes."""
+    rules, video = cache.group.rules, cache.group.videos[row]
+    if rules.parts:
+        rate = density(video, expected, now)
+        return (
+            rate
+            if rules.saves_bytes
+            else rate * max(video.parts, 1) / (video.size or rules.default_size)
+        )
+    if rules.saves_bytes == cache.edge.in_bytes:
+        return expected
+    size = video.size or rules.default_size
+    return expected * size if rules.saves_bytes else expected / size
+
+
+@inlined
+def rerank(cache: Cache, row: int, now: float) -> None:
+    """Move a held video to its new priority, and make room if it has grown."""
+    priority = priority_of(cache, row, cache.group.videos[row].expected, now)
+    heap.rekey(cache.held, row, priority if _room(cache, row) <= cache.edge.capacity else -np.inf)
+    _trim(cache, now)
+
+
+@inlined
+def admit(cache: Cache, row: int, priority: float, margin: float, now: float) -> bool:
+    """Hold a video if all that must leave for it are weaker by `margin`."""
+    held, edge = cache.held, cache.edge
+    limit, before = edge.capacity - _room(cache, row), edge.held
     if limit < 0:
         return False
-    first = flips.length[0]
-    while cache.used[0] > limit and held.keys[0] + margin < priority:
-        key = held.keys[0]
-        _evict_weakest(cache, now)
-        held.keys[held.size[0]] = key  # just past the heap's end, in case it has to come back
-    if cache.used[0] > limit:  # a video in its way is stronger, so no one leaves
-        while flips.length[0] > first:
-            flips.length[0] -= 1
-            _hold(cache, flips.row[flips.length[0]], held.keys[held.size[0]])
+    while edge.used > limit and held.keys[0] + margin < priority:
+        key, weakest = held.keys[0], heap.pop(held)
+        edge.used -= _room(cache, weakest)
+        held.keys[edge.held], held.rows[edge.held] = key, weakest  # just past the heap's end
+    if edge.used > limit:  # a video in its way is stronger, so no one leaves
+        while edge.held < before:
+            _hold(cache, held.rows[edge.held], held.keys[edge.held])
         return False
+    for place in range(before - 1, edge.held - 1, -1):
+        _flip(cache, held.rows[place], False, now)
     _hold(cache, row, priority)
     _flip(cache, row, True, now)
-    cache.review_credit[0] += CREDIT_AN_ADMISSION
+    edge.review_credit += CREDIT_PER_ADMISSION
     return True
 
 
-@compiled
+@inlined
+def review_if_due(cache: Cache, credit: int, now: float) -> None:
+    cache.edge.review_credit += credit
+    if cache.edge.review_credit > cache.edge.held:
+        _review(cache, now)
+
+
+@inlined
+def _review(cache: Cache, now: float) -> None:
+    held, rates, shared = cache.held, cache.model.rates, cache.group.scratch
+    for k in range(len(rates)):
+        shared[k] = kernel(rates[k], (now - cache.edge.reviewed_at) / HOUR)
+    for place in range(cache.edge.held):
+        row, expected = held.rows[place], 0.0
+        video, terms = cache.group.videos[row], cache.group.terms[row]
+        untouched = video.terms_at == cache.edge.reviewed_at
+        hours = (now - video.terms_at) / HOUR
+        for k in range(len(rates)):
+            terms[k] = decayed(terms[k], shared[k] if untouched else kernel(rates[k], hours))
+            expected += terms[k] * cache.means[k]
+        video.terms_at, video.expected = now, expected
+        held.keys[place] = priority_of(cache, row, expected, now)
+    heap.reorder(held)
+    cache.edge.review_credit, cache.edge.reviewed_at = 0, now
+
+
+@inlined
+def _trim(cache: Cache, now: float) -> None:
+    while cache.edge.used > cache.edge.capacity:
+        row = heap.pop(cache.held)
+        cache.edge.used -= _room(cache, row)
+        _flip(cache, row, False, now)
+
+
+@inlined
 def _hold(cache: Cache, row: int, priority: float) -> None:
     heap.push(cache.held, row, priority)
-    cache.used[0] += _room(cache, row)
+    cache.edge.used += _room(cache, row)
 
 
-@compiled
-def _evict_weakest(cache: Cache, now: float) -> None:
-    row = heap.pop(cache.held)
-    cache.used[0] -= _room(cache, row)
-    _flip(cache, row, False, now)
-
-
-@compiled
+@inlined
 def _flip(cache: Cache, row: int, admitted: bool, now: float) -> None:
-    flips, i = cache.flips, cache.flips.length[0]
-    flips.second[i], flips.row[i], flips.admitted[i] = np.ceil(now), row, admitted
+    flips, video, second = cache.group.flips, cache.group.videos[row], np.ceil(now)
+    flip = flips.items[flips.length[0]]
+    flip.second, flip.row, flip.admitted = second, row, admitted
     flips.length[0] += 1
+    mark_changed(cache.group, row)
+    if admitted:
+        video.admitted_at = second
+    else:
+        video.evicted_at = second
+    if cache.group.rules.parts and video.admitted_at == second:
+        # An eviction in the second of the admission cancels it, so nothing was written.
+        cache.edge.bytes_written += video.size if admitted else -video.size
 
 
-@compiled
-def _keep_terms(cache: Cache, row: int, state: Floats, at: float) -> None:
-    write_terms(cache.model, state, cache.known.terms[row])
-    cache.known.terms_at[row] = at
-
-
-@compiled
-def _appraise(cache: Cache, row: int, state: Floats, now: float) -> float:
-    """Keep the terms of a fresh state, and return its priority."""
-    _keep_terms(cache, row, state, now)
-    intensity = sum_terms(cache.model, cache.known.terms[row], 0.0, cache.policy.means)
-    return _priority(cache, row, intensity)
-
-
-@compiled
-def _priority(cache: Cache, row: int, intensity: float) -> float:
-    """What a video is expected to save, in hits or bytes, for the room that it takes."""
-    policy = cache.policy
-    if policy.saves_bytes == policy.in_bytes:
-        return intensity
-    size = cache.known.size[row] or policy.default_size
-    return intensity * size if policy.saves_bytes else intensity / size
-
-
-@compiled
+@inlined
 def _room(cache: Cache, row: int) -> int:
-    if not cache.policy.in_bytes:
-        return 1
-    return cache.known.size[row] or cache.policy.default_size
+    rules, size = cache.group.rules, cache.group.videos[row].size
+    if rules.parts:
+        return size
+    return (size or rules.default_size) if cache.edge.in_bytes else 1

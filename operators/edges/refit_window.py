@@ -1,4 +1,4 @@
-"""The `pooled` refit window: a bounded sample of an edge's requests, with their exposure.
+"""The `pooled` refit window: a bounded sample of each edge's requests, with their exposure.
 
 One update in every `stride` has its video watched until the next. A request counts if its video was
 being watched, and only watched videos are exposed. The choice is blind to what follows, so the
@@ -9,172 +9,172 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.edges.video_table import Known
+from operators.edges.tables import Events, Group, mark_changed, model_of
 from operators.model.arrays import Floats, Ints
-from operators.model.compiled import compiled
+from operators.model.compiled import compiled, inlined
 from operators.model.edge_fit import BLOCK, Sample
-from operators.model.intensity import REGIMES, Model, blend
+from operators.model.intensity import REGIMES, blend
 from operators.model.kernels import BETA, PHI, decayed, kernel
 from operators.stream.schedule import HOUR
-from operators.stream.snapshots import Stored
-from operators.stream.table import grown
-from operators.stream.updates import REQUEST, Updates
-
-LEAST_BLOCKS = 2
+from operators.stream.snapshots import Snapshot, Stored
+from operators.stream.table import NONE, NamedTable, grown
+from operators.stream.updates import REQUEST
 
 
-class Running(NamedTuple):
-    """Sums over all watched videos, kept up as each one changes so that no step visits them all."""
+class Window(NamedTuple):
+    """The sums are over an edge's watched videos, kept up so that no step visits them all."""
 
-    total: Floats  # of each weight's feature, now
-    exposure: Floats  # its integral since the open block began
-    left: Floats  # scratch: each feature's decay
-    now: Floats  # these three are one number each
-    sampled: Ints
-    unwatched: Ints  # updates since the latest watched one
+    total: Floats  # by edge: each weight's feature, at its `window_at`
+    exposure: Floats  # by edge: the integral of that since its open block began
+    rings: Ints  # by edge: its latest blocks, each NONE until it is first needed
+    blocks: Sample
+    used: Ints  # one number: the blocks that have been given out
 
 
-class EdgeWindow(Stored):
-    """A ring of the latest blocks."""
-
-    STORED = (*Sample._fields, "total", "open_exposure", "now", "sampled", "unwatched", "stride")
+class RefitWindow(Stored):
+    """The blocks of all of a group's edges."""
 
     def __init__(self, scales: int, requests: int) -> None:
-        regimes, width = len(REGIMES), 2 * scales + 1
-        self._blocks = requests // BLOCK
-        self.features = np.empty((0, BLOCK, width), np.float32)
-        self.shares = np.empty((0, BLOCK, regimes), np.float32)
-        self.exposure = np.empty((0, regimes, width), np.float32)
-        self.end = np.empty(0)
-        self.total, self.open_exposure = np.zeros((regimes, width)), np.zeros((regimes, width))
-        self.now = np.zeros(1)
-        self.sampled, self.unwatched = np.zeros(1, np.int64), np.zeros(1, np.int64)
-        self.stride = 1
+        self.ring_blocks, self._shape = requests // BLOCK, (len(REGIMES), 2 * scales + 1)
+        self._blocks = Sample(
+            features=np.empty((0, BLOCK, self._shape[1]), np.float32),
+            shares=np.empty((0, BLOCK, len(REGIMES)), np.float32),
+            exposure=np.empty((0, *self._shape), np.float32),
+            end=np.empty(0),
+        )
+        self._used = np.zeros(1, np.int64)
 
-    def observe(self, model: Model, known: Known, rows: Ints, updates: Updates) -> None:
-        """Sample the requests, and write every update's state to `known`."""
-        needed = (int(self.sampled[0]) + len(rows)) // BLOCK + 1
-        if len(self.end) < min(needed, self._blocks):  # a quiet edge never needs the whole ring
-            for name in Sample._fields:
-                setattr(self, name, grown(getattr(self, name), needed)[: self._blocks].copy())
-        events = (rows, updates.due, updates.kind, updates.state)
-        _observe(model, known, self._running(), self._ring(), self.stride, *events)
+    @property
+    def edge_vectors(self) -> dict[str, Floats]:
+        """Return the blanks of what the edges' table keeps for the window."""
+        sums = {name: np.zeros(self._shape) for name in ("total", "exposure")}
+        return sums | {"ring": np.full(self.ring_blocks, NONE, np.int32)}
 
-    def spread_over(self, requests: float) -> None:
-        """Thin the sample so that the ring spans this many requests."""
-        self.stride = max(round(requests / (self._blocks * BLOCK)), 1)
+    def open(self, edges: NamedTable, requests: int) -> Window:
+        """Return the window, with room for this many more requests."""
+        most = min(
+            int(self._used[0]) + requests // BLOCK + len(edges), len(edges) * self.ring_blocks
+        )
+        self._blocks = Sample(*(grown(column, most) for column in self._blocks))
+        sums = edges.vectors("total"), edges.vectors("exposure")
+        return Window(*sums, edges.vectors("ring"), self._blocks, self._used)
 
-    def since(self, start: float) -> Sample | None:
-        """Return the whole blocks that closed after `start`, if they are enough for a fit."""
-        closed = int(self.sampled[0]) // BLOCK
-        blocks = np.arange(max(closed - self._blocks + 1, 0), closed) % self._blocks
-        blocks = blocks[self.end[blocks] > start]
-        return Sample(*(c[blocks] for c in self._ring())) if len(blocks) >= LEAST_BLOCKS else None
+    def closed_since(self, edges: NamedTable, numbers: Ints, starts: Floats) -> tuple[Ints, Ints]:
+        """Return the whole blocks of these edges that closed after their `starts`, and whose."""
+        closed = edges.records["sampled"][numbers, None] // BLOCK
+        ages = np.arange(min(self.ring_blocks - 1, closed.max()), 0, -1)
+        owner, age = np.nonzero(closed >= ages)
+        slots = (closed[owner, 0] - ages[age]) % self.ring_blocks
+        blocks = edges.vectors("ring")[numbers[owner], slots]
+        is_recent = self._blocks.end[blocks] > starts[owner]
+        return blocks[is_recent], owner[is_recent]
 
-    def recount(self, model: Model, known: Known, length: int) -> None:
-        """Sum the table afresh, after rows were dropped."""
-        self.total[:] = 0
-        _recount(model, known, length, self._running())
+    def sample(self, blocks: Ints) -> Sample:
+        return Sample(*(column[blocks] for column in self._blocks))
 
-    def _ring(self) -> Sample:
-        return Sample(self.features, self.shares, self.exposure, self.end)
+    def snapshot(self) -> Snapshot:
+        return {name: column[: self._used[0]] for name, column in self._blocks._asdict().items()}
 
-    def _running(self) -> Running:
-        left = np.ones(self.total.shape[1])
-        return Running(self.total, self.open_exposure, left, self.now, self.sampled, self.unwatched)
-
-
-@compiled
-def _observe(
-    model: Model,
-    known: Known,
-    running: Running,
-    ring: Sample,
-    stride: int,
-    rows: Ints,
-    due: Floats,
-    kind: Ints,
-    states: Floats,
-) -> None:
-    first = 0
-    while first < len(rows):
-        now, beyond = due[first], first
-        # All of an instant's requests are sampled before any is applied: λ sees only the past.
-        while beyond < len(rows) and due[beyond] == now:
-            if kind[beyond] == REQUEST and known.watched[rows[beyond]]:
-                _pass_time(model, running, now)
-                _sample(model, known, rows[beyond], running, ring)
-            beyond += 1
-        for i in range(first, beyond):
-            row = rows[i]
-            if known.watched[row]:
-                _pass_time(model, running, now)
-                _add(model, known.state[row], now - known.at[row], -1.0, running)
-            for j in range(states.shape[1]):
-                known.state[row, j] = states[i, j]
-            known.at[row] = now
-            running.unwatched[0] += 1
-            known.watched[row] = running.unwatched[0] >= stride
-            if known.watched[row]:
-                running.unwatched[0] = 0
-                _pass_time(model, running, now)
-                _add(model, known.state[row], 0.0, 1.0, running)
-        first = beyond
+    def restore(self, snapshot: Snapshot) -> None:
+        self._blocks = Sample(**snapshot)
+        self._used[0] = len(self._blocks.end)
 
 
 @compiled
-def _recount(model: Model, known: Known, length: int, running: Running) -> None:
-    for row in range(length):
-        if known.watched[row]:
-            _add(model, known.state[row], running.now[0] - known.at[row], 1.0, running)
+def observe(group: Group, window: Window, events: Events) -> None:
+    """Keep every update's state, and sample the requests."""
+    for number in range(len(group.edges)):
+        edge, first, end = group.edges[number], events.bounds[number], events.bounds[number + 1]
+        while first < end:
+            now, beyond = events.due[first], first
+            # All of an instant's requests are sampled before any is applied: λ sees only the past.
+            while beyond < end and events.due[beyond] == now:
+                if events.kind[beyond] == REQUEST and group.videos[events.row[beyond]].watched:
+                    _pass_time(group, window, number, now)
+                    for _ in range(min(events.events[beyond], BLOCK)):
+                        _sample(group, window, number, events.row[beyond])
+                beyond += 1
+            for i in range(first, beyond):
+                row, video = events.row[i], group.videos[events.row[i]]
+                if video.watched:
+                    _pass_time(group, window, number, now)
+                    _add(group, window, row, -1.0)
+                state, sent = group.states[row], events.states[events.source[i]]
+                for j in range(len(state)):
+                    state[j] = sent[j]
+                video.at = now
+                mark_changed(group, row)
+                edge.unwatched += group.rules.pooled
+                video.watched = edge.unwatched >= edge.stride
+                if video.watched:
+                    edge.unwatched = 0
+                    _pass_time(group, window, number, now)
+                    _add(group, window, row, 1.0)
+            first = beyond
 
 
 @compiled
-def _write_features(model: Model, state: Floats, seconds_old: float, features: Floats) -> None:
-    scales = len(model.rates) - 2
+def stop_watching(group: Group, window: Window, rows: Ints) -> None:
+    for row in rows:
+        _add(group, window, row, -1.0)
+
+
+@inlined
+def _write_features(group: Group, row: int, features: Floats) -> None:
+    """Write them as of the time that its edge's sums stand at."""
+    rates, state, video = group.model.rates, group.states[row], group.videos[row]
+    scales, hours_old = len(rates) - 2, (group.edges[video.edge].window_at - video.at) / HOUR
     for k in range(scales):
-        left = kernel(model.rates[k], seconds_old / HOUR)
+        left = kernel(rates[k], hours_old)
         features[k], features[scales + k] = state[PHI + k] * left, state[PHI + scales + k] * left
     features[2 * scales] = state[BETA]
 
 
-@compiled
-def _add(model: Model, state: Floats, seconds_old: float, sign: float, running: Running) -> None:
-    _write_features(model, state, seconds_old, running.left)
-    for regime, share in enumerate(blend(model, state)):
+@inlined
+def _add(group: Group, window: Window, row: int, sign: float) -> None:
+    number = group.videos[row].edge
+    _write_features(group, row, group.scratch)
+    for regime, share in enumerate(blend(model_of(group, number), group.states[row])):
         if share:
-            for j in range(len(running.left)):
-                running.total[regime, j] += sign * share * running.left[j]
+            total = window.total[number, regime]
+            for j in range(len(total)):
+                total[j] += sign * share * group.scratch[j]
 
 
-@compiled
-def _pass_time(model: Model, running: Running, now: float) -> None:
-    scales, hours = len(model.rates) - 2, (now - running.now[0]) / HOUR
+@inlined
+def _pass_time(group: Group, window: Window, number: int, now: float) -> None:
+    edge, rates = group.edges[number], group.model.rates
+    scales, hours = len(rates) - 2, (now - edge.window_at) / HOUR
     if not hours:
         return
-    running.now[0] = now
+    edge.window_at = now
+    total, exposure = window.total[number], window.exposure[number]
     for k in range(scales):
-        left = kernel(model.rates[k], hours)
-        area = (1 - left) / model.rates[k]
-        for regime in range(len(running.total)):
+        left = kernel(rates[k], hours)
+        area = (1 - left) / rates[k]
+        for regime in range(len(total)):
             for j in (k, scales + k):
-                running.exposure[regime, j] += running.total[regime, j] * area
-                running.total[regime, j] = decayed(running.total[regime, j], left)
-    for regime in range(len(running.total)):
-        running.exposure[regime, 2 * scales] += running.total[regime, 2 * scales] * hours
+                exposure[regime, j] += total[regime, j] * area
+                total[regime, j] = decayed(total[regime, j], left)
+    for regime in range(len(total)):
+        exposure[regime, 2 * scales] += total[regime, 2 * scales] * hours
 
 
-@compiled
-def _sample(model: Model, known: Known, row: int, running: Running, ring: Sample) -> None:
-    block, slot = running.sampled[0] // BLOCK % len(ring.end), running.sampled[0] % BLOCK
-    state, now = known.state[row], running.now[0]
-    _write_features(model, state, now - known.at[row], ring.features[block, slot])
-    for regime, share in enumerate(blend(model, state)):
-        ring.shares[block, slot, regime] = share
-    running.sampled[0] += 1
+@inlined
+def _sample(group: Group, window: Window, number: int, row: int) -> None:
+    edge, ring, blocks = group.edges[number], window.rings[number], window.blocks
+    turn, slot = edge.sampled // BLOCK % len(ring), edge.sampled % BLOCK
+    if ring[turn] == NONE:
+        ring[turn] = window.used[0]
+        window.used[0] += 1
+    block = ring[turn]
+    _write_features(group, row, blocks.features[block, slot])
+    for regime, share in enumerate(blend(model_of(group, number), group.states[row])):
+        blocks.shares[block, slot, regime] = share
+    edge.sampled += 1
     if slot == BLOCK - 1:
-        ring.end[block] = now
-        for regime in range(len(running.total)):
-            for j in range(running.total.shape[1]):
-                ring.exposure[block, regime, j] = max(running.exposure[regime, j], 0.0)
-                running.exposure[regime, j] = 0
+        blocks.end[block], exposure = edge.window_at, window.exposure[number]
+        for regime in range(exposure.shape[0]):
+            for j in range(exposure.shape[1]):
+                blocks.exposure[block, regime, j] = max(exposure[regime, j], 0.0)
+                exposure[regime, j] = 0

@@ -1,72 +1,79 @@
-"""An edge's totals, with hits counted as an edge would see them: decisions act after a delay."""
+"""The edges' totals, with hits counted as an edge would see them: decisions act after a delay."""
 
 import numpy as np
 
-from operators.model.arrays import Flags, Floats, Ints
-from operators.model.compiled import compiled
+from operators.edges.tables import FLIP, TOTALS, Events, Group
+from operators.model.arrays import Flags, Ints, Records
+from operators.model.compiled import compiled, inlined
 from operators.records import Tally
+from operators.stream.key_groups import grouped
 from operators.stream.snapshots import Stored
-from operators.stream.updates import NEGATIVE, REFIT_FAILED, REFITTED, REQUEST, Updates
+from operators.stream.table import joined, taken
+from operators.stream.updates import NEGATIVE, REQUEST
 
-TOTALS = ("requests", "negatives", "hits", "writes", "prefetches", "refits", "failed_refits")
+REPORTED = [*TOTALS, "used", "capacity", "in_bytes"]
 
 
 class Scoreboard(Stored):
-    STORED = (*TOTALS, "pending_time", "pending_row", "pending_admitted")
+    """Counts the hits on whole videos. Under --parts they are counted with the parts."""
 
-    def __init__(self, delay: float) -> None:
-        self._delay = float(delay)
-        self.requests = self.negatives = self.hits = self.writes = self.prefetches = 0
-        self.refits = self.failed_refits = 0
-        # Decisions that have not acted yet.
-        self.pending_time = np.empty(0)
-        self.pending_row: Ints = np.empty(0, np.int64)
-        self.pending_admitted = np.empty(0, np.bool_)
+    STORED = ("pending",)
 
-    def decided(self, time: Floats, bounds: Ints, rows: Ints) -> None:
-        """Note changes, laid out as in `Changes`."""
-        lengths = np.diff(bounds)
-        admitted = np.repeat(np.arange(len(lengths)) % 2 == 1, lengths)
-        self.pending_time = np.append(self.pending_time, np.repeat(np.repeat(time, 2), lengths))
-        self.pending_row = np.append(self.pending_row, rows)
-        self.pending_admitted = np.append(self.pending_admitted, admitted)
-        self.writes += int(lengths[1::2].sum())
+    def __init__(self) -> None:
+        self.pending = FLIP[:0]  # decisions that have not acted yet
 
-    def count(self, serving: Flags, rows: Ints, updates: Updates, through: float) -> None:
-        """Count updates, once the changes of their seconds have been noted."""
-        kinds = np.bincount(updates.kind, minlength=REFIT_FAILED + 1)
-        self.requests += int(kinds[REQUEST])
-        self.negatives += int(kinds[NEGATIVE])
-        if kinds[REFITTED:].any():  # each key group refits its own videos
-            self.refits += len(np.unique(updates.due[updates.kind >= REFITTED]))
-            self.failed_refits += len(np.unique(updates.due[updates.kind == REFIT_FAILED]))
-        pending = self.pending_time + self._delay, self.pending_row, self.pending_admitted
-        hits, acted = _play(serving, rows, updates.due, updates.kind, *pending, through)
-        self.hits += hits
-        self.pending_time, self.pending_row = self.pending_time[acted:], self.pending_row[acted:]
-        self.pending_admitted = self.pending_admitted[acted:]
+    def count(self, group: Group, events: Events, decided: Records, through: float) -> None:
+        """Count hits, given the net flips of the updates' seconds."""
+        pending = joined(self.pending, decided)
+        order, bounds = grouped(group.videos["edge"][pending["row"]], len(group.edges))
+        waits = np.ones(len(pending), np.bool_)
+        _play(group, events, pending, order, bounds, through, waits)
+        self.pending = taken(pending, np.flatnonzero(waits))
 
-    def tally(self, edge: str, watermark: float) -> Tally:
-        return Tally(edge, watermark, **{name: getattr(self, name) for name in TOTALS})
+    def renumber(self, new_rows: Ints) -> None:
+        self.pending["row"] = new_rows[self.pending["row"]]
+
+
+def tallies(edges: Records, names: list[str], watermark: float) -> list[Tally]:
+    rows = zip(names, edges[REPORTED].tolist(), strict=True)
+    return [Tally(name, watermark, **dict(zip(REPORTED, row, strict=True))) for name, row in rows]
+
+
+@compiled
+def count_requests(group: Group, events: Events) -> None:
+    for number in range(len(group.edges)):
+        edge, viewings = group.edges[number], 0
+        for i in range(events.bounds[number], events.bounds[number + 1]):
+            viewings += events.events[i] * (events.kind[i] == REQUEST)
+            edge.negatives += events.kind[i] == NEGATIVE
+        edge.tick_requests += viewings
+        edge.viewings += viewings
+        edge.requests += 0 if group.rules.parts else viewings
 
 
 @compiled
 def _play(
-    serving: Flags,
-    rows: Ints,
-    due: Floats,
-    kind: Ints,
-    acts_at: Floats,
-    decided_rows: Ints,
-    admitted: Flags,
+    group: Group,
+    events: Events,
+    pending: Records,
+    order: Ints,
+    bounds: Ints,
     through: float,
-) -> tuple[int, int]:
-    hits = acted = 0
-    for i in range(len(rows) + 1):
-        now = due[i] if i < len(rows) else through
-        while acted < len(acts_at) and acts_at[acted] < now:
-            serving[decided_rows[acted]] = admitted[acted]
-            acted += 1
-        if i < len(rows) and kind[i] == REQUEST:
-            hits += serving[rows[i]]
-    return hits, acted
+    waits: Flags,
+) -> None:
+    for number in range(len(group.edges)):
+        edge, own, acted = group.edges[number], order[bounds[number] : bounds[number + 1]], 0
+        for i in range(events.bounds[number], events.bounds[number + 1]):
+            if events.kind[i] == REQUEST:
+                acted = _act(group, pending, own, acted, events.due[i], waits)
+                edge.hits += events.events[i] * group.videos[events.row[i]].serving
+        _act(group, pending, own, acted, through, waits)
+
+
+@inlined
+def _act(group: Group, pending: Records, own: Ints, acted: int, now: float, waits: Flags) -> int:
+    while acted < len(own) and pending[own[acted]].second + group.rules.delay < now:
+        flip = pending[own[acted]]
+        group.videos[flip.row].serving, waits[own[acted]] = flip.admitted, False
+        acted += 1
+    return acted

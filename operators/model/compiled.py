@@ -33,3 +33,8 @@ def inlined(function: Function) -> Function:
     """Compile a function that only compiled code may call, which takes far less time."""
     options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
+
+
+def expanded(function: Function) -> Function:
+    """Have compiled callers take in a function's body, as one that returns a record needs."""
+    return cast(Function, numba.njit(inline="always")(function))

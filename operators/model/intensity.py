@@ -91,7 +91,7 @@ def sum_terms(model: Model, terms: Floats, hours_old: float, means: Floats) -> f
     """Return λ before softplus, as its mean over the horizon that `means` stands for."""
     total = 0.0
     for k in range(len(terms)):
-        total += terms[k] * kernel(model.rates[k], hours_old) * means[k]
+        total += terms[k] * (kernel(model.rates[k], hours_old) if hours_old else 1.0) * means[k]
     return total
 
 

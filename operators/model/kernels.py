@@ -4,7 +4,8 @@
     Γ(t)   = Σ exp(−δ (t − τ)) exp(−α N(τ)) N(τ)   which is −∂Φ/∂α, at the slowest scale
     Ψ(t)   = Σ exp(−δ1 (t − τ'))                   over negative events τ'
 
-N(τ) counts the requests up to τ, that one included. A state is one row of floats.
+N(τ) counts the requests up to τ, that one included. A state is one row of floats. Where videos
+have no parameters of their own, a stored one leaves out CORRECTED to GAMMA, so Φ follows COUNT.
 """
 
 import math
@@ -12,7 +13,7 @@ import math
 import numpy as np
 
 from operators.model.arrays import Floats
-from operators.model.compiled import compiled
+from operators.model.compiled import compiled, inlined
 
 PSI, GAMMA_SUM, COUNT = 0, 1, 2
 CORRECTED = 3  # what exp(−αN) has taken from the slowest Φ
@@ -47,12 +48,13 @@ def decayed(value: float, factor: float) -> float:
 @compiled
 def decay(state: Floats, rates: Floats, delta1: float, hours: float) -> None:
     """Let `hours` pass with no event. `rates` runs from the fastest scale to the slowest."""
-    factor = 1.0
+    factor, phi = 1.0, state[len(state) - len(rates) :]
     for k in range(len(rates)):
         factor = kernel(rates[k], hours)
-        state[PHI + k] = decayed(state[PHI + k], factor)
+        phi[k] = decayed(phi[k], factor)
     state[GAMMA_SUM] = decayed(state[GAMMA_SUM], factor)
-    state[CORRECTED] = decayed(state[CORRECTED], factor)
+    if _has_parameters(state, rates):
+        state[CORRECTED] = decayed(state[CORRECTED], factor)
     if state[PSI]:
         state[PSI] = decayed(state[PSI], kernel(delta1, hours))
 
@@ -61,13 +63,19 @@ def decay(state: Floats, rates: Floats, delta1: float, hours: float) -> None:
 def excite(state: Floats, rates: Floats, hours_ago: float) -> None:
     """Count one request."""
     state[COUNT] += 1
-    mark = kernel(state[ALPHA], state[COUNT])
-    left = 1.0
+    mark = kernel(state[ALPHA], state[COUNT]) if _has_parameters(state, rates) else 1.0
+    left, phi = 1.0, state[len(state) - len(rates) :]
     for k in range(len(rates)):
-        left = kernel(rates[k], hours_ago)
-        state[PHI + k] += mark * left
+        left = kernel(rates[k], hours_ago) if hours_ago else 1.0
+        phi[k] += mark * left
     state[GAMMA_SUM] += mark * left * state[COUNT]
-    state[CORRECTED] += (1 - mark) * left
+    if _has_parameters(state, rates):
+        state[CORRECTED] += (1 - mark) * left
+
+
+@inlined
+def _has_parameters(state: Floats, rates: Floats) -> bool:
+    return len(state) - len(rates) == PHI
 
 
 @compiled

@@ -4,47 +4,51 @@ import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from bytewax.operators import StatefulBatchLogic
 
-from operators.stream.columns import divide
-from operators.stream.key_groups import Parcel, Rows
+from operators.stream.columns import Timed, divide
+from operators.stream.key_groups import Parcel
 from operators.stream.snapshots import Snapshot, copied
 
-FORMAT = 1  # of snapshots; see `Stored`
+FORMAT = 2  # of snapshots; see `Stored`
 
 Output = TypeVar("Output")
 
 
-class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic[Rows, Output]):
+class EventTimeLogic(StatefulBatchLogic[Parcel, Output, Snapshot], Generic[Output]):
     """Holds rows back until every sender has passed their second, then calls `advance`.
 
     What `advance` sees is therefore the same however the input was batched or spread over
     processes. No timer runs on the wall clock, and none fires at the end of the input.
     """
 
-    def __init__(self, layout: type[Rows], resume: Snapshot | None) -> None:
+    def __init__(self, layouts: tuple[type[Timed], ...], resume: Snapshot | None) -> None:
         self.through = -math.inf
         self.group = 0
-        self._latest: dict[int, Parcel[Rows]] = {}
-        self._waiting: dict[int, list[Rows]] = {}
+        self._latest: dict[int, Parcel] = {}
+        self._waiting: list[dict[int, list[Timed]]] = [{} for _ in layouts]  # by sender
         self._started = False
-        if resume is not None:
-            if resume["format"] != FORMAT:
-                raise ValueError(f"stored state has format {resume['format']}, not {FORMAT}")
-            self.through = resume["through"]
-            self._waiting = {
-                sender: [layout.restored(rows)] for sender, rows in resume["waiting"].items()
-            }
-            self.restore_state(resume["state"])
+        if resume is None:
+            return
+        if resume["format"] == 1:
+            resume = self.migrated(resume)
+        elif resume["format"] != FORMAT:
+            raise ValueError(f"stored state has format {resume['format']}, not {FORMAT}")
+        self.through = resume["through"]
+        for layout, waiting in zip(layouts, self._waiting, strict=True):
+            for sender, rows in resume["waiting"].get(layout.__name__, {}).items():
+                waiting[sender] = [layout.restored(rows)]
+        self.restore_state(resume["state"])
 
     @abstractmethod
-    def advance(self, rows: Rows, finished: bool) -> Iterable[Output]:
-        """Act on all that is due by `self.through`. `rows` is by sender, each in the order sent.
+    def advance(self, rows: list[Any], finished: bool) -> Iterable[Output]:
+        """Act on all that is due by `self.through`: a batch of each layout.
 
-        It runs once after every start, even if time has not moved.
+        Each is by sender, in the order sent. It runs once after every start, even if time has not
+        moved.
         """
 
     @abstractmethod
@@ -53,13 +57,17 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
     @abstractmethod
     def restore_state(self, snapshot: Snapshot) -> None: ...
 
-    def on_batch(self, values: list[Parcel[Rows]]) -> tuple[Iterable[Output], bool]:
+    @abstractmethod
+    def migrated(self, snapshot: Snapshot) -> Snapshot:
+        """Return a whole snapshot of format 1 in today's format."""
+
+    def on_batch(self, values: list[Parcel]) -> tuple[Iterable[Output], bool]:
         self.group = values[0].group
-        nothing = values[0].rows[np.empty(0, np.int64)]
         for parcel in values:
-            self._latest[parcel.sender] = replace(parcel, rows=nothing)
-            if len(parcel.rows):
-                self._waiting.setdefault(parcel.sender, []).append(self._not_past(parcel.rows))
+            self._latest[parcel.sender] = replace(parcel, rows=())
+            for rows, waiting in zip(parcel.rows, self._waiting, strict=True):
+                if len(rows):
+                    waiting.setdefault(parcel.sender, []).append(self._not_past(rows))
         if len(self._latest) < values[0].senders:
             return (), self.RETAIN
 
@@ -68,7 +76,10 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
         if through <= self.through and self._started and running:
             return (), self.RETAIN
         self.through, self._started = max(through, self.through), True
-        due = nothing.concat([nothing, *self._take_due()])
+        due = [
+            rows.concat(self._take_due(waiting) or [rows[:0]])
+            for rows, waiting in zip(values[0].rows, self._waiting, strict=True)
+        ]
         return list(self.advance(due, finished=not running)), self.RETAIN
 
     def snapshot(self) -> Snapshot:
@@ -77,21 +88,25 @@ class EventTimeLogic(StatefulBatchLogic[Parcel[Rows], Output, Snapshot], Generic
 
     def borrowed_snapshot(self) -> Snapshot:
         """Return the state without copying it. It holds only until the next batch."""
-        waiting = {s: rows[0].concat(rows).snapshot() for s, rows in self._waiting.items()}
+        waiting: Snapshot = {}
+        for by_sender in self._waiting:
+            for sender, batches in by_sender.items():
+                rows = batches[0].concat(batches)
+                waiting.setdefault(type(rows).__name__, {})[sender] = rows.snapshot()
         state = self.snapshot_state()
         return {"format": FORMAT, "through": self.through, "waiting": waiting, "state": state}
 
-    def _not_past(self, rows: Rows) -> Rows:
+    def _not_past(self, rows: Timed) -> Timed:
         """Make rows that broke their sender's promise due at the first moment still open."""
         if rows.due.min() > self.through:
             return rows
         return replace(rows, due=np.maximum(rows.due, np.nextafter(self.through, math.inf)))
 
-    def _take_due(self) -> list[Rows]:
+    def _take_due(self, waiting: dict[int, list[Timed]]) -> list[Timed]:
         taken = []
-        for sender in sorted(self._waiting):
-            due, later = divide(self._waiting.pop(sender), lambda rows: rows.due <= self.through)
+        for sender in sorted(waiting):
+            due, later = divide(waiting.pop(sender), lambda rows: rows.due <= self.through)
             taken += due
             if later:
-                self._waiting[sender] = later
+                waiting[sender] = later
         return taken

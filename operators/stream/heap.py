@@ -6,7 +6,7 @@ import numpy as np
 
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
-from operators.stream.snapshots import Stored
+from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, grown
 
 
@@ -20,11 +20,9 @@ class Heap(NamedTuple):
 class HeapStore(Stored):
     """Owns a heap's arrays between calls to compiled code."""
 
-    STORED = ("keys", "rows", "size")
-
     def __init__(self) -> None:
         self.keys = np.empty(0)
-        self.rows = np.empty(0, np.int64)
+        self.rows = np.empty(0, np.int32)
         self.size = np.zeros(1, np.int64)
 
     @property
@@ -36,6 +34,12 @@ class HeapStore(Stored):
         length = min(int(self.size[0]) + room, len(place))
         self.keys, self.rows = grown(self.keys, length), grown(self.rows, length)
         return Heap(self.keys, self.rows, self.size, place)
+
+    def snapshot(self) -> Snapshot:
+        return {"keys": self.keys[: self.size[0]], "rows": self.members, "size": self.size}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.keys, self.rows, self.size = snapshot["keys"], snapshot["rows"], snapshot["size"]
 
     def renumber(self, new_rows: Ints) -> None:
         """Follow a table that has dropped rows, none of them in the heap."""

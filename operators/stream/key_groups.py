@@ -2,48 +2,67 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Generic, TypeVar
+from typing import Any
 
 import numpy as np
 
 from operators.model.arrays import Ints
-from operators.stream.columns import Timed
-from operators.stream.requests import Arrival, KeyedRequests
-from operators.stream.updates import Updates
-
-Rows = TypeVar("Rows", bound=Timed)
+from operators.model.compiled import compiled
+from operators.stream.requests import Arrival
 
 
 @dataclass(frozen=True)
-class Parcel(Generic[Rows]):
+class Parcel:
     """Rows for one group. The sender will send nothing more that is due by the second `through`."""
 
     sender: int
     senders: int
-    rows: Rows
+    rows: tuple[Any, ...]  # a batch of each kind of `Timed` rows that the stage takes
     through: float
     finished: bool
     group: int = 0
 
 
-def scatter(parcel: Parcel[Rows], keys: Ints, groups: int) -> list[tuple[str, Parcel[Rows]]]:
-    """Split a parcel by key. Every group gets one, even if empty, because it carries the time."""
-    group_of = (keys % groups).astype(np.int16)
-    order = np.argsort(group_of, kind="stable")
-    ends = np.cumsum(np.bincount(group_of, minlength=groups))
-    return [
-        (str(group), replace(parcel, rows=parcel.rows[rows], group=group))
-        for group, rows in enumerate(np.split(order, ends[:-1]))
-    ]
-
-
-def by_video(arrival: Arrival, groups: int) -> list[tuple[str, Parcel[KeyedRequests]]]:
-    rows, through = arrival.requests, arrival.watermark
+def by_video(arrival: Arrival, groups: int) -> list[tuple[str, Parcel]]:
+    through = arrival.watermark
     if math.isfinite(through):
         through = math.ceil(through) - (0.0 if arrival.finished else 1.0)
-    parcel = Parcel(arrival.reader, arrival.readers, rows, through, arrival.finished)
-    return scatter(parcel, rows.video_key, groups)
+    parcel = Parcel(arrival.reader, arrival.readers, (arrival.requests,), through, arrival.finished)
+    return _scatter(parcel, "video_key", groups)
 
 
-def by_edge(parcel: Parcel[Updates], groups: int) -> list[tuple[str, Parcel[Updates]]]:
-    return scatter(parcel, parcel.rows.edge_key, groups)
+def by_edge(parcel: Parcel, groups: int) -> list[tuple[str, Parcel]]:
+    return _scatter(parcel, "edge_key", groups)
+
+
+def grouped(numbers: Ints, groups: int) -> tuple[Ints, Ints]:
+    """Sort positions by their number, stably. Group g is `order[bounds[g] : bounds[g + 1]]`."""
+    order, bounds = np.empty(len(numbers), np.int64), np.zeros(groups + 2, np.int64)
+    _counting_sort(numbers.astype(np.int64, copy=False), order, bounds)
+    return order, bounds[:-1]
+
+
+def _scatter(parcel: Parcel, key: str, groups: int) -> list[tuple[str, Parcel]]:
+    """Split a parcel by key. Every group gets one, even if empty, because it carries the time."""
+    shares = zip(*(_split(rows, key, groups) for rows in parcel.rows), strict=True)
+    return [(str(g), replace(parcel, rows=rows, group=g)) for g, rows in enumerate(shares)]
+
+
+def _split(rows: Any, key: str, groups: int) -> list[Any]:
+    if not len(rows):
+        return [rows] * groups
+    keys = getattr(rows, key)
+    order, bounds = grouped(keys & groups - 1 if groups.bit_count() == 1 else keys % groups, groups)
+    ordered = rows[order]
+    return [ordered[bounds[group] : bounds[group + 1]] for group in range(groups)]
+
+
+@compiled
+def _counting_sort(numbers: Ints, order: Ints, bounds: Ints) -> None:
+    for number in numbers:
+        bounds[number + 2] += 1
+    for i in range(2, len(bounds)):
+        bounds[i] += bounds[i - 1]
+    for i, number in enumerate(numbers):
+        order[bounds[number + 1]] = i
+        bounds[number + 1] += 1

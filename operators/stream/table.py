@@ -1,137 +1,269 @@
 """A growing table of arrays, with rows found by a 64-bit key."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+import math
+from typing import Any
 
 import numpy as np
 
-from operators.model.arrays import Flags, Ints, Texts
-from operators.model.compiled import compiled
+from operators.model.arrays import Bytes, Flags, Floats, Ints, Records
+from operators.model.compiled import compiled, inlined
+from operators.stream.names import START_SHIFT, Names
 from operators.stream.snapshots import Snapshot, Stored
 
-Layout = TypeVar("Layout", bound=NamedTuple)
-
 NONE = -1  # where a row number would stand
-_MIX = np.uint64(0x9E3779B97F4A7C15)
+NO_ROW = np.int32(NONE)
+_MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
-def pair_keys(video_keys: Ints, edge_keys: Ints) -> Ints:
-    return video_keys + edge_keys * _MIX.view(np.int64)
+def pair_keys(first: Ints, second: Ints) -> Ints:
+    """Make one key of two, such as a video's and an edge's."""
+    return first + second * _MIX
 
 
-def grown(column: Any, length: int, blank: Any = 0) -> Any:
+def record(**fields: Any) -> Records:
+    """Return one record with these fields and values, whose types are the values' own.
+
+    A row's fields then lie side by side, so that a look-up in a large table misses the processor's
+    cache once, and not once per field.
+    """
+    types = [(name, np.asarray(value).dtype) for name, value in fields.items()]
+    types.sort(key=lambda field: -field[1].itemsize)  # so that there are no gaps
+    blank = np.zeros(1, np.dtype(types, align=True))
+    for name, value in fields.items():
+        blank[name] = value
+    return blank
+
+
+def records(blank: Records, length: int, **fields: Any) -> Records:
+    """Return copies of `blank`, with some fields set."""
+    filled = np.empty(length, blank.dtype)
+    _raw(filled)[:] = _raw(blank)
+    for name, values in fields.items():
+        filled[name] = values
+    return filled
+
+
+def taken(some: Records, rows: Ints) -> Records:
+    return _raw(some).take(rows, axis=0).reshape(-1).view(some.dtype)
+
+
+def joined(first: Records, second: Records) -> Records:
+    return np.concatenate([_raw(first), _raw(second)]).reshape(-1).view(second.dtype)
+
+
+def grown(column: Any, length: int) -> Any:
     """Return `column` if it has `length` rows, or else a copy with room to spare."""
-    if len(column) >= length:
-        return column
-    larger = np.empty((length + length // 2, *column.shape[1:]), column.dtype)
-    larger[: len(column)] = column
-    larger[len(column) :] = blank
-    return larger
+    return column if len(column) >= length else _resized(column, length + length // 2)
 
 
-class Table(Stored, Generic[Layout]):
+def renumbered(rows: Ints, new_rows: Ints) -> Ints:
+    """Follow `Table.keep`. Rows that were dropped become NONE, and NONE stays."""
+    return np.append(new_rows, NONE)[rows]
+
+
+class Table(Stored):
     """Rows are numbered in the order that their keys were first seen.
 
-    `blank` is a named tuple of one-row arrays that every new row starts as. `columns` has the
-    same layout, and spare rows beyond `len(table)`.
+    A row is a record with a `key` field, and a row of each of the named `vectors`. New rows start
+    as copies of the blanks given. Any view of the arrays is outdated by `add` and `keep`.
     """
 
-    keys: Ints
-    names: Texts
-    columns: Layout
+    _arrays: dict[str, Any]
     _length: int
     _slots: Ints
 
-    def __init__(self, blank: Layout) -> None:
-        self._blank = blank
-        self._fill(np.empty(0, np.int64), np.empty(0, object), [column[:0] for column in blank])
+    def __init__(self, blank: Records, **vectors: Floats) -> None:
+        self._blanks: dict[str, Any] = {"records": blank} | {n: v[None] for n, v in vectors.items()}
+        self._fill({name: blank[:0] for name, blank in self._blanks.items()})
 
     def __len__(self) -> int:
         return self._length
 
-    def rows(self, keys: Ints, names: Texts) -> Ints:
-        """Return each key's row, adding those that are new."""
-        rows, known, done = np.empty(len(keys), np.int64), self._length, 0
+    @property
+    def records(self) -> Records:
+        return self._arrays["records"][: self._length]
+
+    def field(self, name: str) -> Any:
+        """Return a field of all rows, spare ones too, so that Numba always sees the same type."""
+        return self._arrays["records"][name]
+
+    def vectors(self, name: str) -> Any:
+        return self._arrays[name][: self._length]
+
+    def add(self, keys: Ints) -> tuple[Ints, Ints]:
+        """Return each key's row, and the places in `keys` of those that got a new one."""
+        rows, firsts = np.empty((2, len(keys)), np.int64)
+        known, done = self._length, 0
         while True:
-            done, self._length = _find_or_add(self._slots, keys, rows, done, self._length)
+            stored = self.field("key")
+            done, self._length = _find_or_add(
+                self._slots, stored, keys, rows, firsts, done, known, self._length
+            )
             if done == len(keys):
                 break
-            self._slots = _reindexed(self._slots)
-        if self._length > len(self.keys):
-            self.keys = grown(self.keys, self._length)
-            self.names = grown(self.names, self._length, None)
-            columns = zip(self.columns, self._blank, strict=True)
-            self.columns = self._blank._make(grown(c, self._length, b) for c, b in columns)
-        if self._length > known:
-            new = np.flatnonzero(rows >= known)
-            self.keys[rows[new]], self.names[rows[new]] = keys[new], names[new]
-        return rows
+            self._make_room()
+        new = firsts[: self._length - known]
+        if len(new):
+            for name, blank in self._blanks.items():
+                _raw(self._arrays[name])[known : self._length] = _raw(blank)
+            self.records["key"][known:] = keys.take(new)
+        return rows, new
 
     def find(self, keys: Ints) -> Ints:
         """Return each key's row, or `NONE`."""
         rows = np.empty(len(keys), np.int64)
-        _find(self._slots, keys, rows)
+        _find(self._slots, self.field("key"), keys, rows)
         return rows
 
     def keep(self, wanted: Flags) -> Ints:
         """Drop the other rows. Return each old row's new number, or `NONE`."""
         kept = np.flatnonzero(wanted)
-        if len(kept) < self._length:
-            self._fill(self.keys[kept], self.names[kept], [column[kept] for column in self.columns])
-        return np.where(wanted, np.cumsum(wanted) - 1, NONE)
+        for array in self._arrays.values():
+            _move_up(_raw(array), kept)
+        self._fill({name: array[: len(kept)] for name, array in self._arrays.items()})
+        new_rows = np.full(len(wanted), NONE)
+        new_rows[kept] = np.arange(len(kept))
+        return new_rows
 
     def snapshot(self) -> Snapshot:
-        columns = {"keys": self.keys, "names": self.names, **self.columns._asdict()}
-        return {name: column[: self._length].copy() for name, column in columns.items()}
+        return {name: array[: self._length] for name, array in self._arrays.items()}
 
     def restore(self, snapshot: Snapshot) -> None:
-        columns = [snapshot[name] for name in self._blank._fields]
-        self._fill(snapshot["keys"], snapshot["names"], columns)
+        """Fields that the stored records lack start blank, so adding one needs no migration."""
+        stored, blank = snapshot["records"], self._blanks["records"]
+        if stored.dtype == blank.dtype:
+            stored = stored.view(blank.dtype)  # a loaded type may have lost its alignment
+        else:
+            stored = records(blank, len(stored), **{n: stored[n] for n in stored.dtype.names})
+        self._fill({name: snapshot[name] for name in self._blanks} | {"records": stored})
 
-    def _fill(self, keys: Ints, names: Texts, columns: list[Any]) -> None:
-        self.keys, self.names, self._length = keys, names, len(keys)
-        self.columns = self._blank._make(columns)
-        self._slots = _index(keys)
+    def _fill(self, arrays: dict[str, Any]) -> None:
+        self._arrays, self._length = arrays, len(arrays["records"])
+        self._make_room()
+
+    def _make_room(self) -> None:
+        """Index the rows in slots that are at most half full. Spare rows take no memory yet."""
+        room = max(16, 1 << self._length.bit_length())
+        for name in self._arrays:  # one at a time, so that each old one is freed before the next
+            self._arrays[name] = _resized(self._arrays[name][: self._length], room)
+        self._slots = np.full(2 * room, NONE, np.int32)
+        _index(self._slots, self.field("key"), self._length)
 
 
-def _index(keys: Ints) -> Ints:
-    """Build an open-addressing index: slots of (key, row), at most half of them in use."""
-    slots = np.full((max(16, 2 << len(keys).bit_length()), 2), NONE, np.int64)
-    _find_or_add(slots, keys, np.empty(len(keys), np.int64), 0, 0)
-    return slots
+class NamedTable(Table):
+    """A table that keeps each row's id, once and as bytes. Its records have a `name` field."""
+
+    def __init__(self, blank: Records, **vectors: Floats) -> None:
+        super().__init__(blank, **vectors)
+        self._text: Bytes = np.empty(0, np.uint8)
+        self._written = 0
+
+    def add_named(self, keys: Ints, names: Names) -> tuple[Ints, Ints]:
+        rows, new = self.add(keys)
+        self.name_rows(len(self) - len(new), names.take(new))
+        return rows, new
+
+    def name_rows(self, first: int, names: Names) -> None:
+        """Give the rows from `first` on their names."""
+        if not len(names):
+            return
+        packed = names.packed()
+        end = self._written + len(packed.buffers[0])
+        self._text = grown(self._text, end)
+        self._text[self._written : end] = packed.buffers[0]
+        self.records["name"][first:] = packed.spans + (self._written << START_SHIFT)
+        self._written = end
+
+    def names(self, rows: Ints | slice = slice(None)) -> Names:
+        return self.names_at(np.ascontiguousarray(self.records["name"][rows]))
+
+    def names_at(self, spans: Ints) -> Names:
+        """Return names by the values of the `name` field."""
+        return Names((self._text,), spans)
+
+    def keep(self, wanted: Flags) -> Ints:
+        new_rows = super().keep(wanted)
+        names = self.names()
+        self._text, self._written = np.empty(0, np.uint8), 0  # the old text may still be in use
+        self.name_rows(0, names)
+        return new_rows
+
+    def snapshot(self) -> Snapshot:
+        return super().snapshot() | {"text": self._text[: self._written]}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        self._text, self._written = snapshot["text"], len(snapshot["text"])
 
 
-def _reindexed(slots: Ints) -> Ints:
-    used = slots[slots[:, 1] != NONE]
-    keys = np.empty(len(used), np.int64)
-    keys[used[:, 1]] = used[:, 0]
-    return _index(keys)
+def _raw(array: Any) -> Bytes:
+    """View rows as bytes, which NumPy copies many times faster than records."""
+    width = array.itemsize * math.prod(array.shape[1:])
+    return array.reshape(-1).view(np.uint8).reshape(len(array), width)
+
+
+def _resized(array: Any, length: int) -> Any:
+    larger = np.empty((length, *array.shape[1:]), array.dtype)
+    _raw(larger)[: len(array)] = _raw(np.ascontiguousarray(array))
+    return larger
 
 
 @compiled
-def _slot_of(slots: Ints, key: int) -> int:
+def _move_up(rows: Bytes, kept: Ints) -> None:
+    for i in range(len(kept)):
+        if kept[i] != i:
+            source, target = rows[kept[i]], rows[i]
+            for j in range(len(source)):
+                target[j] = source[j]
+
+
+@inlined
+def _first_slot(slots: Ints, key: int) -> int:
     # A key group's keys share their low bits, so the slot comes from the high ones.
-    mask = len(slots) - 1
-    slot = (key >> 24) & mask
-    while slots[slot, 1] != NONE and slots[slot, 0] != key:
-        slot = (slot + 1) & mask
+    return (key >> 24) & (len(slots) - 1)
+
+
+@inlined
+def _slot_of(slots: Ints, stored: Ints, key: int) -> int:
+    slot = _first_slot(slots, key)
+    while slots[slot] != NONE and stored[slots[slot]] != key:
+        slot = (slot + 1) & (len(slots) - 1)
     return slot
 
 
 @compiled
-def _find(slots: Ints, keys: Ints, rows: Ints) -> None:
-    for i in range(len(keys)):
-        rows[i] = slots[_slot_of(slots, keys[i]), 1]
+def _index(slots: Ints, stored: Ints, length: int) -> None:
+    for row in range(length):
+        slot = _first_slot(slots, stored[row])
+        while slots[slot] != NONE:
+            slot = (slot + 1) & (len(slots) - 1)
+        slots[slot] = row
 
 
 @compiled
-def _find_or_add(slots: Ints, keys: Ints, rows: Ints, first: int, length: int) -> tuple[int, int]:
-    """Return how many keys were done before the index filled up, and the table's new length."""
-    for i in range(first, len(keys)):
-        slot = _slot_of(slots, keys[i])
-        if slots[slot, 1] == NONE:
-            if 2 * length >= len(slots):
+def _find(slots: Ints, stored: Ints, keys: Ints, rows: Ints) -> None:
+    for i in range(len(keys)):
+        rows[i] = slots[_slot_of(slots, stored, keys[i])]
+
+
+@compiled
+def _find_or_add(
+    slots: Ints,
+    stored: Ints,
+    keys: Ints,
+    rows: Ints,
+    firsts: Ints,
+    done: int,
+    known: int,
+    length: int,
+) -> tuple[int, int]:
+    """Return how many keys were done before the table filled up, and its new length."""
+    for i in range(done, len(keys)):
+        slot = _slot_of(slots, stored, keys[i])
+        if slots[slot] == NONE:
+            if length == len(stored):
                 return i, length
-            slots[slot, 0], slots[slot, 1] = keys[i], length
+            slots[slot], stored[length], firsts[length - known] = length, keys[i], i
             length += 1
-        rows[i] = slots[slot, 1]
+        rows[i] = slots[slot]
     return len(keys), length

@@ -1,26 +1,53 @@
-"""What a video's key group tells an edge: the video's state there, each time that it changes."""
+"""What a video's key group tells an edge."""
 
 from dataclasses import dataclass
+from typing import Self
 
-from operators.model.arrays import Floats, Ints, Texts
+import numpy as np
+
+from operators.model.arrays import Floats, Ints
 from operators.stream.columns import Timed
+from operators.stream.names import Names
 
-# Why the state was sent.
+# Why a state was sent.
 REQUEST = 0
 NEGATIVE = 1  # a negative event that the input carried
 SILENCE = 2  # one that silence made
 REFRESH = 3  # requests at other edges, or a model file
 REFITTED = 4
-REFIT_FAILED = 5
 
 
 @dataclass(frozen=True)
 class Updates(Timed):
-    time: Floats
+    """A video's state at an edge, each time that it changes. A request here is a viewing."""
+
+    time: Floats  # the event's own stamp, which is before `due` only if it came late
     video_key: Ints
     edge_key: Ints
-    video: Texts
-    edge: Texts
-    size: Ints
+    video: Names
+    edge: Names
+    size: Ints  # the last size given for the video at this edge; 0 if none, and under --parts
     kind: Ints
+    count: Ints  # of events: requests at the same instant may share one update
     state: Floats  # as of `due`, in 32 bits, laid out as in `operators.model.kernels`
+
+    @classmethod
+    def none(cls, state_width: int) -> Self:
+        times, numbers, names = np.empty(0), np.empty(0, np.int64), Names.of([])
+        kind, count = np.empty(0, np.int8), np.empty(0, np.int32)
+        state = np.empty((0, state_width), np.float32)
+        return cls(times, times, numbers, numbers, names, names, numbers, kind, count, state)
+
+
+@dataclass(frozen=True)
+class Fetches(Timed):
+    """Under --parts, every request for a part. None is due before the update of its viewing."""
+
+    video_key: Ints
+    edge_key: Ints
+    part: Ints
+    size: Ints
+
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty(0), *np.empty((4, 0), np.int64))

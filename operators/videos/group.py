@@ -1,45 +1,44 @@
 """The model's state for one key group's videos, at all edges."""
 
 import math
-import sys
 from collections.abc import Callable
 
 import numpy as np
 
-from operators.model.arrays import Ints, Texts
-from operators.model.kernels import PARAMETERS
-from operators.presets import NEWS_HOURS, first_parameters, nearest_scale, scale_rates
-from operators.records import Refit
+from operators.model.arrays import Ints
+from operators.model.kernels import PARAMETERS, PHI
+from operators.presets import NEWS_HOURS, first_parameters, kept_columns, nearest_scale, scale_rates
+from operators.records import Refit, Requests
 from operators.settings import ModelSettings
+from operators.stream import schedule
 from operators.stream.hashing import keys_of
 from operators.stream.heap import HeapStore
 from operators.stream.requests import KeyedRequests
-from operators.stream.schedule import HOUR, History
+from operators.stream.schedule import HISTORY, HOUR
 from operators.stream.snapshots import Stored
-from operators.stream.table import NONE, Table, pair_keys
-from operators.stream.updates import NEGATIVE, REFIT_FAILED, REFITTED, REFRESH, REQUEST, Updates
+from operators.stream.table import NamedTable, Table, pair_keys, record
+from operators.stream.updates import NEGATIVE, REFITTED, REFRESH, REQUEST, Updates
 from operators.trained import TrainedModel, TrainedPairs
 from operators.videos.excitation import (
     FAN_OUT,
     Group,
     Incoming,
     Outgoing,
-    Pairs,
     Rules,
-    Videos,
     absorb,
     adopt,
     resend,
 )
-from operators.videos.prefetch_offers import Introducer
+from operators.videos.prefetch_offers import with_offers
 from operators.videos.refit_window import VideoWindow
+from operators.videos.tables import EDGE, PAIR, VIDEO
 
 
 class VideoGroup(Stored):
     """Turns requests into updates. At each refit it also forgets videos that are long silent."""
 
     STORED = (
-        *("videos", "pairs", "silences", "introducer"),
+        *("videos", "edges", "pairs", "silences"),
         *("window", "history", "typical", "next_refit"),
     )
 
@@ -48,18 +47,19 @@ class VideoGroup(Stored):
         settings: ModelSettings,
         trained: TrainedModel | None,
         timer: Callable[[], float],
-        introduces: bool = False,
+        offers: bool = False,
     ) -> None:
         self._settings, self._trained, self._timer = settings, trained, timer
-        self._introduces = introduces and settings.pooled and settings.other_edges
-        self.introducer = Introducer()
-        self._rates = scale_rates(settings)
+        self._offers = offers and settings.pooled and settings.other_edges
+        self._rates, self._kept = scale_rates(settings), kept_columns(settings)
         self._news_scale = nearest_scale(settings, NEWS_HOURS)
-        self.videos = Table(Videos.blank(len(self._rates)))
-        self.pairs = Table(Pairs.blank(len(self._rates)))  # named by their edge
+        self._window = float(settings.refit_hours * HOUR)
+        self.videos = NamedTable(VIDEO, phi=np.zeros(len(self._rates)))
+        self.edges = NamedTable(EDGE)
+        self.pairs = Table(PAIR, state=np.zeros(len(self._kept)))
         self.silences = HeapStore()
         self.window = VideoWindow(settings)
-        self.history = History(settings.refit_hours * HOUR, trained.span if trained else 0)
+        self.history = record(**HISTORY | {"trained": float(trained.span if trained else 0)})
         self.typical = trained.typical if trained else first_parameters(settings)
         self.next_refit = math.inf
 
@@ -77,121 +77,125 @@ class VideoGroup(Stored):
             if self.next_refit > through:
                 return Updates.concat(sent), refits
             if not self._settings.pooled:
-                start = max(stop - self._settings.refit_hours * HOUR, self.history.start)
-                updates, reports = self.refit(start, stop)
+                updates, reports = self.refit(max(stop - self._window, self._start), stop)
                 sent.append(updates)
                 refits += reports
             self._forget(stop)
-            self.next_refit = self.history.next_refit(stop) if len(self.pairs) else math.inf
+            self.next_refit = self._refit_after(stop) if len(self.pairs) else math.inf
 
     def refit(self, start: float, now: float) -> tuple[Updates, list[Refit]]:
         """Fit each video's own parameters to its events from `start` to `now`."""
         began = self._timer()
-        rows, succeeded, typical = self.window.refit(self.pairs, start, now)
+        rows, failed, typical = self.window.refit(self.pairs, start, now)
         self.typical = self.typical if typical is None else typical
-        updates = self._resend(rows, np.where(succeeded, REFITTED, REFIT_FAILED), now)
-        failed = np.count_nonzero(~succeeded)
+        updates = self._resend(rows, REFITTED, now)
         failure = f"the loss was not finite for {failed} videos" if failed else None
         return updates, [Refit(now, "videos", self._timer() - began, failure)] if len(rows) else []
 
     def export(self, now: float) -> TrainedPairs:
         """Return every pair's state at `now`."""
-        rows = np.arange(len(self.pairs))
-        sent, columns = self._resend(rows, np.full(len(rows), REFRESH), now), self.pairs.columns
-        kept = columns.state[rows], columns.last_request[rows], columns.fitted[rows]
-        return TrainedPairs(sent.video, sent.edge, *kept)
+        sent, pairs = self._resend(np.arange(len(self.pairs)), REFRESH, now), self.pairs.records
+        states = sent.state[:, : PHI + len(self._rates)].astype(float)
+        states[:, self._kept] = self.pairs.vectors("state")
+        kept = states, pairs["last_request"].copy(), pairs["fitted"].copy()
+        return TrainedPairs(sent.video.texts(), sent.edge.texts(), *kept)
+
+    @property
+    def _start(self) -> float:
+        return float(self.history["start"][0])
+
+    def _refit_after(self, now: float) -> float:
+        return schedule.next_refit(self.history[0], float(now), self._window)
 
     def _note_first(self, requests: KeyedRequests) -> list[Updates]:
         time, group = float(requests.due[0]), requests.video_key[0] % self._settings.key_groups
-        is_very_first = self.history.start == -math.inf
-        if self.history.begins_at(time) or self.next_refit == math.inf:
-            self.next_refit = self.history.next_refit(time)
+        is_very_first = self._start == -math.inf
+        if schedule.begins_at(self.history[0], time, self._window) or self.next_refit == math.inf:
+            self.next_refit = self._refit_after(time)
         return [self._adopt(self._trained, group, time)] if is_very_first and self._trained else []
 
     def _absorb(self, requests: KeyedRequests, through: float) -> Updates:
         kinds = np.where(requests.negative, np.int8(NEGATIVE), np.int8(REQUEST))
-        if self._introduces:
-            requests, kinds = self.introducer.extend(requests, kinds, self.videos)
-        rows = self._rows(
-            requests.video_key, requests.edge_key, requests.video.texts(), requests.edge.texts()
-        )
+        if self._offers:
+            requests, kinds = with_offers(requests, kinds, self.videos, self.edges)
+        rows = self._rows(requests)
         events = Incoming(requests.due, requests.time, requests.size, kinds, rows)
         room = len(rows) * (2 + FAN_OUT) + len(self.silences.members)
         out = Outgoing.empty(room, len(self._rates))
         absorb(self._open(len(rows)), events, float(through), out)
         updates = self._named(out)
         if len(requests):
-            self.history.latest = float(requests.due[-1])
+            self.history["latest"] = requests.due[-1]
         if not self._settings.pooled:
             self.window.add(updates)
         return updates
 
     def _adopt(self, trained: TrainedModel, group: int, now: float) -> Updates:
         stored = trained.pairs[keys_of(trained.pairs.video) % self._settings.key_groups == group]
-        rows = self._rows(keys_of(stored.video), keys_of(stored.edge), stored.video, stored.edge)
-        columns = self.pairs.columns
-        columns.fitted[rows] = stored.fitted
+        ids = Requests.of(stored.last_request, stored.video, stored.edge)
+        rows = self._rows(KeyedRequests.of(ids))
+        pairs, states = self.pairs.records, self.pairs.vectors("state")
+        pairs["fitted"][rows] = stored.fitted
         if now >= trained.end:
-            columns.state[rows], columns.at[rows] = stored.state, trained.end
-            columns.last_request[rows] = stored.last_request
-        else:  # its requests lie in this stream's future, so only the parameters carry over
-            columns.state[rows, PARAMETERS], columns.at[rows] = stored.state[:, PARAMETERS], now
+            states[rows], pairs["at"][rows] = stored.state[:, self._kept], trained.end
+            pairs["last_request"][rows] = stored.last_request
+        elif not self._settings.pooled:  # its requests lie ahead, so only the parameters carry over
+            states[rows, PARAMETERS] = stored.state[:, PARAMETERS]
         adopt(self._open(len(rows)), rows, trained.end, now)
-        return self._resend(rows, np.full(len(rows), REFRESH), now)
+        return self._resend(rows, REFRESH, now)
 
     def _forget(self, now: float) -> None:
-        videos, pairs = self.videos, self.pairs
-        is_recent = videos.columns.at[: len(videos)] > now - self._settings.forget_after * HOUR
-        is_recent[pairs.columns.video[self.silences.members]] = True
+        is_recent = self.videos.records["at"] > now - self._settings.forget_after * HOUR
         if is_recent.all():
             return
-        new_pairs = pairs.keep(is_recent[pairs.columns.video[: len(pairs)]])
-        new_videos = videos.keep(is_recent)
-        pairs.columns.video[:] = new_videos[pairs.columns.video]
-        pairs.columns.sibling[:] = new_pairs[pairs.columns.sibling]
-        videos.columns.turn[:] = new_pairs[videos.columns.turn]
+        is_recent[self.pairs.records["video"][self.silences.members]] = True
+        new_pairs = self.pairs.keep(is_recent[self.pairs.records["video"]])
+        new_videos = self.videos.keep(is_recent)
+        pairs, videos = self.pairs.records, self.videos.records
+        pairs["video"], pairs["sibling"] = new_videos[pairs["video"]], new_pairs[pairs["sibling"]]
+        videos["turn"] = new_pairs[videos["turn"]]
         self.silences.renumber(new_pairs)
 
-    def _rows(self, video_keys: Ints, edge_keys: Ints, videos: Texts, edges: Texts) -> Ints:
-        rows = self.pairs.rows(pair_keys(video_keys, edge_keys), edges)
-        columns = self.pairs.columns
-        new = np.flatnonzero(columns.video[rows] == NONE)
-        columns.video[rows[new]] = self.videos.rows(video_keys[new], videos[new])
-        columns.edge_key[rows[new]] = edge_keys[new]
-        # One string for each edge saves memory, and a cache miss wherever a name is copied.
-        self.pairs.names[rows[new]] = np.fromiter(map(sys.intern, edges[new]), object, len(new))
+    def _rows(self, requests: KeyedRequests) -> Ints:
+        r = requests
+        rows, new = self.pairs.add(pair_keys(r.video_key, r.edge_key))
+        if len(new):
+            added = self.pairs.records[-len(new) :]
+            added["video"], _ = self.videos.add_named(r.video_key.take(new), r.video.take(new))
+            added["edge"], _ = self.edges.add_named(r.edge_key.take(new), r.edge.take(new))
         return rows
 
     def _open(self, room: int) -> Group:
-        s, pairs = self._settings, self.pairs.columns
+        s, pairs = self._settings, self.pairs.records
         rules = Rules(
             rates=self._rates,
             delta1=float(s.delta1),
-            silence=s.silence_hours * HOUR if s.negative_events else math.inf,
+            silence=float(s.silence_hours * HOUR) if s.negative_events else math.inf,
+            pooled=s.pooled,
             other_edges=s.pooled and s.other_edges,
             news_scale=self._news_scale,
             refresh_growth=float(s.refresh_growth),
             typical=self.typical,
         )
-        return Group(self.videos.columns, pairs, self.silences.open(pairs.place, room), rules)
+        return Group(
+            self.videos.records,
+            self.videos.vectors("phi"),
+            pairs,
+            self.pairs.vectors("state"),
+            self.edges.records,
+            self.silences.open(self.pairs.field("place"), room),
+            rules,
+        )
 
-    def _resend(self, rows: Ints, kinds: Ints, now: float) -> Updates:
+    def _resend(self, rows: Ints, kind: int, now: float) -> Updates:
         out = Outgoing.empty(len(rows), len(self._rates))
-        resend(self._open(0), rows, kinds, float(now), out)
+        resend(self._open(0), rows, kind, float(now), out)
         return self._named(out)
 
     def _named(self, out: Outgoing) -> Updates:
-        sent = slice(out.length[0])
-        rows = out.pair[sent]
-        videos = self.pairs.columns.video.take(rows)
+        sent = Outgoing._make(column[: out.length[0]] for column in out)
+        names = self.videos.names_at(sent.video), self.edges.names_at(sent.edge)
+        keys = sent.video_key, sent.edge_key
         return Updates(
-            due=out.due[sent],
-            time=out.time[sent],
-            video_key=self.videos.keys.take(videos),
-            edge_key=self.pairs.columns.edge_key.take(rows),
-            video=self.videos.names.take(videos),
-            edge=self.pairs.names.take(rows),
-            size=out.size[sent],
-            kind=out.kind[sent],
-            state=out.state[sent],
+            sent.due, sent.time, *keys, *names, sent.size, sent.kind, sent.events, sent.state
         )

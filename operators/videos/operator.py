@@ -2,52 +2,62 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from operators.records import Refit
-from operators.settings import ModelSettings
+from operators.records import Folded, Refit
+from operators.settings import CacheSettings, ModelSettings
 from operators.stream.event_time import EventTimeLogic
 from operators.stream.key_groups import Parcel
+from operators.stream.ordering import in_order
 from operators.stream.requests import KeyedRequests
 from operators.stream.snapshots import Snapshot
-from operators.stream.updates import Updates
+from operators.stream.updates import Fetches
 from operators.trained import TrainedModel
+from operators.videos import format_1
 from operators.videos.group import VideoGroup
+from operators.videos.viewings import Viewings
 
 
-class IntensityLogic(EventTimeLogic[KeyedRequests, Parcel[Updates] | Refit]):
+class IntensityLogic(EventTimeLogic[Parcel | Refit | Folded]):
     def __init__(
         self,
-        settings: ModelSettings,
+        model: ModelSettings,
+        cache: CacheSettings,
         trained: TrainedModel | None,
         timer: Callable[[], float],
-        prefetches: bool,
         resume: Snapshot | None,
     ) -> None:
-        self._groups = settings.key_groups
-        self._videos = VideoGroup(settings, trained, timer, introduces=prefetches)
-        super().__init__(KeyedRequests, resume)
+        self._model, self._parts = model, cache.parts
+        self._viewings, self._folded = Viewings(model.viewing_gap, cache.parts), 0
+        self._videos = VideoGroup(model, trained, timer, offers=cache.prefetch_budget > 0)
+        super().__init__((KeyedRequests,), resume)
 
-    def advance(self, rows: KeyedRequests, finished: bool) -> Iterable[Parcel[Updates] | Refit]:
-        updates, refits = self._videos.advance(in_order(rows), self.through)
+    def advance(self, rows: list[Any], finished: bool) -> Iterable[Parcel | Refit | Folded]:
+        requests, fetches = in_order(rows.pop()), Fetches.none()
+        starts = self._viewings.starts(requests)
+        viewings = requests if starts.all() else requests[starts]
+        if self._parts:
+            r = requests[~requests.negative] if requests.negative.any() else requests
+            fetches = Fetches(r.due, r.video_key, r.edge_key, r.part, r.size)
+            viewings = replace(viewings, size=np.zeros_like(viewings.size))
+        else:
+            self._folded += len(requests) - len(viewings)
+        updates, refits = self._videos.advance(viewings, self.through)
         yield from (replace(refit, subject=f"key group {self.group}") for refit in refits)
-        yield Parcel(self.group, self._groups, updates, self.through, finished)
+        if self._folded:
+            yield Folded(self.group, self._folded)
+        yield Parcel(self.group, self._model.key_groups, (updates, fetches), self.through, finished)
 
     def snapshot_state(self) -> Snapshot:
-        return self._videos.snapshot()
+        viewings = {"viewings": self._viewings.snapshot(), "folded": self._folded}
+        return self._videos.snapshot() | viewings
 
     def restore_state(self, snapshot: Snapshot) -> None:
         self._videos.restore(snapshot)
+        self._viewings.restore(snapshot["viewings"])
+        self._folded = snapshot["folded"]
 
-
-def in_order(requests: KeyedRequests) -> KeyedRequests:
-    """Sort by time. Ties go by their content, since their order of arrival is an accident."""
-    order = np.argsort(requests.due, kind="stable")
-    same = np.diff(requests.due[order]) == 0
-    if same.any():
-        places = np.flatnonzero(np.append(same, False) | np.append(False, same))
-        r = requests[order[places]]
-        ranks = np.lexsort((r.size, r.negative, r.time, r.edge_key, r.video_key, r.due))
-        order[places] = order[places][ranks]
-    return requests[order]
+    def migrated(self, snapshot: Snapshot) -> Snapshot:
+        return format_1.migrated(snapshot, self.snapshot_state(), self._model)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.model.arrays import Flags, Floats, Ints
+from operators.model.arrays import Floats, Ints
 from operators.model.kernels import BETA, COUNT, PARAMETERS
 from operators.model.likelihood import Events, Window
 from operators.model.video_fit import fit_videos, rebuild, typical
@@ -14,14 +14,13 @@ from operators.stream.schedule import DAY, HOUR
 from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, Table, pair_keys
 from operators.stream.updates import REQUEST, SILENCE, Updates
-from operators.videos.excitation import Pairs
 
 _EVENT = np.dtype([("pair_key", np.int64), ("time", np.float64), ("count", np.float64)])
 
 
 class Outcome(NamedTuple):
     rows: Ints  # the pairs that were fitted or fell dormant
-    succeeded: Flags
+    failed: int
     typical: Floats | None
 
 
@@ -44,7 +43,7 @@ class VideoWindow(Stored):
             chunk["count"] = updates.state[:, COUNT] * (updates.kind == REQUEST)
             self._chunks.append(chunk[is_event])
 
-    def refit(self, pairs: Table[Pairs], start: float, now: float) -> Outcome:
+    def refit(self, pairs: Table, start: float, now: float) -> Outcome:
         """Fit every pair that was requested from `start` to `now`, and write its parameters."""
         log = self._joined()
         log = self._chunks[0] = log[log["time"] >= start - self._lead_in]
@@ -52,7 +51,7 @@ class VideoWindow(Stored):
         fitted_rows = rows[(log["time"] >= start) & (log["count"] > 0) & (rows != NONE)]
         active, requests = np.unique(fitted_rows, return_counts=True)
         if not len(active):  # an outage says nothing of the videos
-            return Outcome(active, np.empty(0, np.bool_), None)
+            return Outcome(active, 0, None)
 
         order = np.flatnonzero(np.isin(rows, active))
         order = order[np.lexsort((log["time"][order], rows[order]))]
@@ -60,8 +59,8 @@ class VideoWindow(Stored):
         window = self._window(start, now)
         events = Events.of((log["time"][order] - start) / HOUR, log["count"][order], window)
 
-        columns = pairs.columns
-        states = columns.state[active]
+        columns, all_states = pairs.records, pairs.vectors("state")
+        states = all_states[active]
         thetas = np.ascontiguousarray(states[:, PARAMETERS])
         succeeded = fit_videos(thetas, bounds, events, window, self._settings.max_iterations)
         states[:, PARAMETERS] = thetas
@@ -71,21 +70,21 @@ class VideoWindow(Stored):
             events,
             window,
             np.array([window.delta0]),
-            (now - columns.at[active]) / HOUR,
+            (now - columns["at"][active]) / HOUR,
         )
-        columns.state[active], columns.at[active] = states, now
+        all_states[active], columns["at"][active] = states, now
 
         # With no request in the window, the likelihood is highest at β = 0. At its next request
         # such a video starts again from typical values.
-        is_dormant = columns.state[: len(pairs), BETA] > 0
+        is_dormant = all_states[:, BETA] > 0
         is_dormant[active] = False
         dormant = np.flatnonzero(is_dormant)
-        columns.state[dormant, BETA] = 0
-        columns.fitted[dormant] = False
-        columns.fitted[active[succeeded]] = True
+        all_states[dormant, BETA] = 0
+        columns["fitted"][dormant] = False
+        columns["fitted"][active[succeeded]] = True
         return Outcome(
             np.append(active, dormant),
-            np.append(succeeded, np.ones(len(dormant), np.bool_)),
+            int(np.count_nonzero(~succeeded)),
             typical(thetas[succeeded], requests[succeeded]) if succeeded.any() else None,
         )
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints, Records
 from operators.model.compiled import compiled
-from operators.stream.record_table import Table, pair_keys, record
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
 from operators.stream.snapshots import Stored
+from operators.stream.table import Table, pair_keys, record
 
 # A client at a video and an edge. Without a client, also a part that viewings have begun with.
 OPEN = record(key=0, until=-np.inf, download=0)

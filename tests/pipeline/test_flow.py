@@ -24,7 +24,7 @@ from pipeline.evaluation.baselines import lru_hit_rates
 from pipeline.flow import Sinks, build_flow
 from pipeline.traces.generate import generate
 from pipeline.traces.settings import GenerateSettings
-from tests.support.streams import batches, changes, decisions, play, stream
+from tests.support.streams import batches, changes, decisions, play, segments, stream
 
 VARIANTS = pytest.mark.parametrize(
     ("model", "cache"),
@@ -32,9 +32,14 @@ VARIANTS = pytest.mark.parametrize(
         ({"forget_after": 24}, {}),
         ({"model": "paper", "forget_after": 24}, {}),
         ({"key_groups": 2}, {"prefetch_budget": 0.1, "prefetch_hours": 0.5}),
+        ({"key_groups": 1}, {"parts": True, "capacity": "20kB"}),
     ],
-    ids=["pooled", "paper", "prefetch"],
+    ids=["pooled", "paper", "prefetch", "parts"],
 )
+
+
+def traffic(cache):
+    return segments(380, edges=5) if cache.get("parts") else stream()
 
 
 def run(arrivals, model, cache, recovery=None):
@@ -49,7 +54,7 @@ def run(arrivals, model, cache, recovery=None):
 
 @VARIANTS
 def test_any_batch_size_gives_the_same_messages(model, cache):
-    requests = stream(1500)
+    requests = traffic(cache)[:1500]
     whole = decisions(requests, batch=len(requests), cache=cache, **model)
     assert len(changes(whole)) > 100
     for size in (7, 311):
@@ -63,7 +68,7 @@ def test_one_request_at_a_time_gives_the_same_messages():
 
 @VARIANTS
 def test_cutting_the_trace_short_changes_no_earlier_decision(model, cache):
-    requests = stream()
+    requests = traffic(cache)
     cut = requests.time[2500]
     whole, short = (
         changes(decisions(r, cache=cache, **model)) for r in (requests, requests[:2500])
@@ -73,7 +78,7 @@ def test_cutting_the_trace_short_changes_no_earlier_decision(model, cache):
 
 @VARIANTS
 def test_readers_that_run_apart_and_in_disorder_give_the_same_messages(model, cache):
-    requests, random = stream(), np.random.default_rng(0)
+    requests, random = traffic(cache), np.random.default_rng(0)
     owner, queues = random.integers(3, size=len(requests)), []
     for reader in range(3):
         own = requests[owner == reader]
@@ -89,7 +94,7 @@ def test_readers_that_run_apart_and_in_disorder_give_the_same_messages(model, ca
 
 @VARIANTS
 def test_a_run_that_is_aborted_and_resumed_makes_the_same_changes(model, cache, tmp_path):
-    requests = stream()
+    requests = traffic(cache)
     arrivals = list(offline.arrivals(batches(requests, 333)))
     inputs = [[*arrivals[:at], Source.ABORT()] for at in (1, 5, 9)] + [arrivals]
     init_db_dir(tmp_path, 1)
@@ -114,7 +119,9 @@ def test_a_smaller_capacity_takes_effect_at_the_restart(tmp_path):
 @pytest.mark.parametrize("preset", ["pooled", "paper"])
 def test_snapshots_hold_none_of_our_classes(preset):
     model, requests = ModelSettings(model=preset, key_groups=1), stream()
-    videos = IntensityLogic(model, None, float, True, None)
+    videos = IntensityLogic(
+        model, CacheSettings(capacity="5", prefetch_budget=1), None, float, None
+    )
     edges = RankedCacheLogic(model, CacheSettings(capacity="5"), None, float, None)
     [(_, parcel)] = by_video(Arrival(0, 1, KeyedRequests.of(requests), requests.time[-99]), 1)
     edges.on_batch([videos.on_batch([parcel])[0][-1]])

@@ -1,14 +1,16 @@
 """Small generated streams, and ways to run them through the operators."""
 
 import numpy as np
+import orjson
 
 from operators.model.likelihood import Events, Window, loss
-from operators.records import Requests
+from operators.records import Requests, Tally
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.ordering import in_order
 from operators.stream.requests import KeyedRequests
 from operators.videos.group import VideoGroup
-from operators.videos.operator import in_order
 from pipeline import offline
+from pipeline.flow import Sinks
 
 START = 1_700_000_000.0
 HOUR = 3600.0
@@ -25,6 +27,21 @@ def stream(count=4000, hours=100, videos=150, edges=3, seed=0, sizes=False):
     return Requests.of(time, [f"v{i}" for i in ids], edge, size, random.random(count) < 0.01)
 
 
+def segments(viewings=800, hours=12, videos=60, edges=2, seed=0):
+    """Viewings that fetch up to 20 parts of one of two renditions, a part per 20 s."""
+    starts = stream(viewings, hours, videos, edges, seed)
+    random, starts = np.random.default_rng(seed), starts[~starts.negative]
+    counts = random.integers(1, 21, len(starts))
+    client = np.repeat(np.arange(len(starts)), counts)
+    step = np.arange(len(client)) - np.repeat(np.cumsum(counts) - counts, counts)
+    rendition, rows = random.integers(1, 3, len(starts))[client], starts[client]
+    time = rows.time + 20 * step + random.integers(4, size=len(client)) / 4
+    rows = Requests.of(
+        time, rows.video, rows.edge, 100 * rendition, False, 100 * rendition + step, client + 1
+    )
+    return rows[np.argsort(time, kind="stable")]
+
+
 def at_hours(*rows):
     """Requests from rows of (hours after START, video, edge, size, negative); two may do."""
     defaults = (None, None, "A", 0, False)
@@ -37,9 +54,30 @@ def batches(requests, size):
 
 
 def decisions(requests, capacity=10, batch=1000, cache=None, **model):
-    cache = CacheSettings(capacity=str(capacity), **(cache or {}))
+    cache = CacheSettings(**{"capacity": str(capacity)} | (cache or {}))
     messages = offline.decide(batches(requests, batch), ModelSettings(**model), cache)
     return sorted(messages, key=lambda message: message["edge"])
+
+
+def published(requests, capacity, cache=None, **model):
+    decided, ticks, reports = [], [], []
+    sinks = Sinks(
+        *(offline.Calling(seen.append) for seen in (decided, ticks)),
+        None,
+        offline.Calling(reports.append),
+    )
+    offline.run(
+        [requests],
+        sinks,
+        ModelSettings(**model),
+        CacheSettings(capacity=str(capacity), **(cache or {})),
+    )
+    read = [[orjson.loads(value) for m in seen for value in m.values] for seen in (decided, ticks)]
+    return *read, reports
+
+
+def totals(reports, name):
+    return sum({r.edge: getattr(r, name) for r in reports if isinstance(r, Tally)}.values())
 
 
 def changes(messages):

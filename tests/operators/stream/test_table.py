@@ -1,36 +1,46 @@
-from typing import NamedTuple
+import pickle
 
 import numpy as np
 
 from operators.stream.hashing import keys_of
-from operators.stream.table import NONE, Table
-
-
-class Counts(NamedTuple):
-    seen: np.ndarray
+from operators.stream.names import Names
+from operators.stream.table import NONE, NamedTable, Table, record
 
 
 def test_keys_never_change_since_stored_state_is_filed_under_them():
     assert keys_of(np.array([""], object)).tolist() == [0x2D06800538D394C2]  # XXH3's own vector
 
 
+def counts():
+    return NamedTable(record(key=0, name=0, seen=np.int32(100)), twice=np.zeros(2))
+
+
 def test_a_table_agrees_with_a_dict_as_it_grows_shrinks_and_is_restored():
-    random, table, expected = np.random.default_rng(0), Table(Counts(np.array([100]))), {}
+    random, table, expected = np.random.default_rng(0), counts(), {}
     for _ in range(20):
-        names = np.array([f"v{i}" for i in random.integers(3000, size=400)], object)
-        rows = table.rows(keys_of(names), names)
-        np.add.at(table.columns.seen, rows, 1)
+        names = Names.of(f"v{i}" for i in random.integers(3000, size=400))
+        rows, new = table.add_named(names.keys(), names)
+        assert names[new].tolist() == [n for n in dict.fromkeys(names) if n not in expected]
+        np.add.at(table.records["seen"], rows, 1)
+        np.add.at(table.vectors("twice"), rows, 2)
         for name in names:
             expected[name] = expected.get(name, 100) + 1
-        assert table.names[rows].tolist() == names.tolist()
+        assert table.names(rows).tolist() == names.tolist()
 
         wanted = random.random(len(table)) < 0.9
-        dropped = table.keys[: len(table)][~wanted]
+        dropped = table.records["key"][~wanted]
         table.keep(wanted)
-        expected = {
-            name: expected[name] for name, kept in zip(expected, wanted, strict=True) if kept
-        }
+        expected = {n: expected[n] for n, kept in zip(expected, wanted, strict=True) if kept}
         assert (table.find(dropped) == NONE).all()
-        stored, table = table.snapshot(), Table(Counts(np.array([100])))
+        stored, table = pickle.loads(pickle.dumps(table.snapshot())), counts()
         table.restore(stored)
-        assert list(zip(table.names, table.columns.seen, strict=True)) == list(expected.items())
+        seen = table.records["seen"]
+        assert list(zip(table.names(), seen, strict=True)) == list(expected.items())
+        assert (table.vectors("twice")[:, 1] == 2 * (seen - 100)).all()
+
+
+def test_a_field_that_a_snapshot_lacks_starts_blank():
+    old, new = Table(record(key=0, a=1.5)), Table(record(key=0, b=7, a=0.0))
+    old.add(np.array([5]))
+    new.restore(old.snapshot())
+    assert new.records[new.find(np.array([5]))][["a", "b"]].tolist() == [(1.5, 7)]

@@ -86,7 +86,7 @@ def test_a_request_refreshes_only_a_few_of_many_edges():
         video_group(refresh_growth=0), at_hours(*((n / 100, "v", f"e{n % 50}") for n in range(200)))
     )
     assert np.unique(updates.due, return_counts=True)[1].max() == 5
-    assert len(set(updates.edge[updates.kind == REFRESH][-60:])) == 50
+    assert len(set(updates.edge[updates.kind == REFRESH][-60:].tolist())) == 50
 
 
 def test_the_truncated_refit_agrees_with_an_untruncated_one():
@@ -124,5 +124,5 @@ def test_silent_videos_are_forgotten_and_the_rest_are_unharmed(model):
     group = video_group(model=model, forget_after=48)
     updates = feed(group, at_hours(*rows))
     assert len(group.videos) < 200 and len(group.pairs) < 200
-    assert updates.state[updates.video == "old", kernels.COUNT].max() == 1000
+    assert updates.state[updates.video.texts() == "old", kernels.COUNT].max() == 1000
     assert [hours for hours, *_ in silences(updates)] == list(range(12, 2000))

@@ -4,11 +4,18 @@ import numpy as np
 import orjson
 import pytest
 
-from operators.records import Refit, Requests, Tally
-from operators.settings import CacheSettings, ModelSettings
-from pipeline import offline
-from pipeline.flow import Sinks
-from tests.support.streams import HOUR, START, at_hours, changes, decisions, play, stream
+from operators.records import Refit, Requests
+from tests.support.streams import (
+    HOUR,
+    START,
+    at_hours,
+    changes,
+    decisions,
+    play,
+    published,
+    stream,
+    totals,
+)
 
 MINUTE = 1 / 60
 
@@ -17,32 +24,15 @@ def finally_held(messages):
     return list(play(messages))[-1][1]
 
 
-def published(requests, capacity, cache=None, **model):
-    decided, ticks, reports = [], [], []
-    sinks = Sinks(
-        *(offline.Calling(seen.append) for seen in (decided, ticks)),
-        None,
-        offline.Calling(reports.append),
-    )
-    offline.run(
-        [requests],
-        sinks,
-        ModelSettings(**model),
-        CacheSettings(capacity=str(capacity), **(cache or {})),
-    )
-    read = [[orjson.loads(value) for m in seen for value in m.values] for seen in (decided, ticks)]
-    return *read, reports
-
-
-def totals(reports, name):
-    return sum({r.edge: getattr(r, name) for r in reports if isinstance(r, Tally)}.values())
-
-
 @pytest.mark.parametrize("model", ["pooled", "paper"])
 @pytest.mark.parametrize("budget", [0, 0.2])
 def test_changes_keep_the_contract_and_contents_match_them(model, budget):
     messages = decisions(
-        stream(), 12, model=model, forget_after=24, cache={"prefetch_budget": budget}
+        stream(),
+        12,
+        model=model,
+        forget_after=24,
+        cache={"prefetch_budget": budget, "contents_hours": 6},
     )
     after = {(c["edge"], c["seq"]): set(held) for c, held in play(messages)}
     assert max(map(len, after.values())) == 12
@@ -50,6 +40,13 @@ def test_changes_keep_the_contract_and_contents_match_them(model, budget):
     contents = [m for m in messages if m["type"] == "contents"]
     assert len(contents) > 30
     assert all(set(m["videos"]) == after.get((m["edge"], m["seq"]), set()) for m in contents)
+
+
+@pytest.mark.parametrize(("capacity", "hours_apart"), [(10, 6), (1000, 24)])
+def test_contents_come_early_only_where_they_are_small_beside_the_changes(capacity, hours_apart):
+    messages = decisions(stream(20_000, edges=1), capacity)
+    times = [m["time"] for m in messages if m["type"] == "contents"]
+    assert set(np.diff(times[2:-1]) / HOUR) == {hours_apart}
 
 
 def test_without_a_budget_only_a_video_just_requested_comes_in():
@@ -127,7 +124,6 @@ def test_a_failed_fit_keeps_the_old_weights_and_is_reported(monkeypatch):
     _, ticks, reports = published(stream(), 10)
     refits = [r for r in reports if isinstance(r, Refit)]
     assert refits and all("not finite" in refit.failure for refit in refits)
-    assert totals(reports, "failed_refits") == len(refits)
     assert len({str(t["model"]["weights"]) for t in ticks if "model" in t}) == 1
 
 

@@ -1,0 +1,273 @@
+"""The ranked caches of one key group's edges: updates in, numbered changes out."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from operators.edges import held_parts, ranking, refit_window, ticks
+from operators.edges.changes import net_changes
+from operators.edges.decisions import Changes, Contents, Leaders, NegativeEvents, Tick
+from operators.edges.held_parts import HOLD_SECONDS, Asked, HeldParts
+from operators.edges.prefetch import Prefetcher, hold_the_best
+from operators.edges.publishing import Publisher
+from operators.edges.refits import Refitter
+from operators.edges.scoreboard import Scoreboard, count_requests, tallies
+from operators.edges.storage import Storage
+from operators.edges.tables import FLIP, Events, Group, Rules
+from operators.model.arrays import Flags, Ints
+from operators.presets import first_model
+from operators.records import Refit, Tally
+from operators.settings import CacheSettings, ModelSettings
+from operators.stream.key_groups import grouped
+from operators.stream.schedule import DAY, HOUR
+from operators.stream.snapshots import Stored
+from operators.stream.table import NONE, pair_keys
+from operators.stream.updates import NEGATIVE, SILENCE, Fetches, Updates
+from operators.trained import TrainedModel
+
+Published = Changes | Contents | Tick | NegativeEvents | Refit
+
+# Videos that are of no use are swept once the table has doubled, and grown by this many.
+SPARE_VIDEOS = 32_768
+# `contents` comes early once the changes since the last have named this many times as many videos.
+MOVES_PER_CONTENTS = 8
+
+
+class EdgeGroup(Stored):
+    STORED = (
+        *("storage", "refitter", "prefetcher", "parts", "score"),
+        *(
+            "negative_rows",
+            "negative_times",
+            "swept_at",
+            "swept_length",
+            "ranked_by",
+            "longest_gap",
+        ),
+    )
+
+    def __init__(
+        self,
+        model: ModelSettings,
+        cache: CacheSettings,
+        trained: TrainedModel | None,
+        timer: Callable[[], float],
+    ) -> None:
+        self._model, self._cache, self._trained = model, cache, trained
+        self._prefetches = model.pooled and cache.prefetch_budget > 0
+        tick = min(model.tick_hours, cache.prefetch_hours if self._prefetches else math.inf)
+        self._rules = Rules(
+            pooled=model.pooled,
+            parts=cache.parts,
+            admits_misses=model.pooled or cache.parts,
+            saves_bytes=cache.saves_bytes,
+            default_size=cache.default_bytes,
+            delay=float(cache.delay),
+            tick=float(tick * HOUR),
+            refit_window=float(model.refit_hours * HOUR),
+            horizon=float(model.horizon),
+            longest_horizon=float(model.forget_after),
+        )
+        self._fetches_ahead = self._prefetches or not self._rules.admits_misses
+        first = first_model(model)
+        self.storage = Storage(first, self._rules, model.window_requests)
+        self._edges, self._videos = self.storage.edges, self.storage.videos
+        self.refitter = Refitter(model, first.weights, self._edges, self.storage.window, timer)
+        self.prefetcher = Prefetcher(cache.prefetch_budget)
+        self.parts, self.score = HeldParts(), Scoreboard()
+        self.negative_rows: Ints = np.empty(0, np.int64)  # since their edges' last ticks
+        self.negative_times = np.empty(0)
+        self.swept_at, self.swept_length = -math.inf, 0
+        self.ranked_by = [self._rules.saves_bytes, self._rules.default_size]
+        self.longest_gap = model.viewing_gap  # viewings opened before a restart keep their gap
+        self.names: list[str] = []  # of the edges, by their numbers
+
+    def resume(self, now: float) -> Iterator[Published]:
+        """Take up changed capacities and objectives, and say what each edge holds."""
+        self.names, edges = self._edges.names().tolist(), self._edges.records
+        before, rules = edges[["capacity", "in_bytes"]].copy(), self._rules
+        self._set_capacities(0)
+        self.longest_gap = max(self.longest_gap, self._model.viewing_gap)
+        ranked_by = [rules.saves_bytes, rules.default_size]
+        differs = (edges[["capacity", "in_bytes"]] != before) | (self.ranked_by != ranked_by)
+        self.ranked_by, group = ranked_by, self.storage.open()
+        if differs.any():
+            ranking.reappraise(group, np.flatnonzero(differs), now)
+            yield from self._decide(group, self._no_events(), now)
+        yield from self._publisher(now).contents(np.arange(len(edges)))
+
+    def advance(self, updates: Updates, fetches: Fetches, through: float) -> Iterator[Published]:
+        """Apply whole seconds of rows, and every tick up to `through`.
+
+        Rows that are due together are applied in the order given.
+        """
+        order, later = (np.argsort(rows.due, kind="stable") for rows in (updates, fetches))
+        due, fetched = updates.due.take(order), fetches.due.take(later)
+        numbers, new = self._edges.add(updates.edge_key.take(order))
+        yield from self._welcome(updates[order[new]])
+        rules, edges = self._rules, self._edges.records
+        while len(order) or len(later) or edges["next_tick"].min(initial=math.inf) <= through:
+            stop = float(edges["next_tick"].min(initial=through))
+            count, stop = ticks.wake(edges, rules.tick, rules.refit_window, numbers, due, stop)
+            taken = int(np.searchsorted(fetched, stop, side="right"))
+            events = self._events(updates, order[:count], numbers[:count])
+            yield from self._step(events, self._asked(fetches, later[:taken]), stop)
+            order, due, numbers = order[count:], due[count:], numbers[count:]
+            later, fetched = later[taken:], fetched[taken:]
+
+    def finish(self, now: float) -> Iterator[Published]:
+        """Publish the state at the end of the input, leaving all as it is for a later run."""
+        publisher = self._publisher(now)
+        yield publisher.tick(self.storage.open().changed.filled)
+        yield publisher.negative_events(self.negative_rows, self.negative_times)
+        yield from publisher.contents(np.arange(len(self.names)))
+
+    def tallies(self, now: float) -> list[Tally]:
+        return tallies(self._edges.records, self.names, now)
+
+    def leaders(self, now: float) -> Iterator[Leaders]:
+        return self._publisher(now).leaders(np.arange(len(self.names)))
+
+    def _welcome(self, firsts: Updates) -> Iterator[Contents]:
+        """Set up the edges that were just added, given the first update of each."""
+        if not len(firsts):
+            return
+        known = len(self.names)
+        self._edges.name_rows(known, firsts.edge)
+        self.names += firsts.edge.tolist()
+        self._set_capacities(known)
+        for number, time in enumerate(np.ceil(firsts.due).tolist(), known):
+            name = self.names[number]
+            if self._trained and name in self._trained.weights:
+                self._edges.vectors("weights")[number] = self._trained.weights[name]
+                self._edges.records["trained"][number] = self._trained.span
+            yield Contents(name, 0, time, firsts.video[:0])
+
+    def _set_capacities(self, first: int) -> None:
+        edges = self._edges.records
+        for number, name in enumerate(self.names[first:], first):
+            edges["capacity"][number], edges["in_bytes"][number] = self._cache.capacity_of(name)
+
+    def _events(self, updates: Updates, order: Ints, numbers: Ints) -> Events:
+        by_edge, bounds = grouped(numbers, len(self.names))
+        u, source = updates, order.take(by_edge)
+        rows, new = self._videos.add(pair_keys(u.video_key.take(source), u.edge_key.take(source)))
+        if len(new):
+            self._videos.name_rows(rows[new[0]], u.video.take(source.take(new)))
+            self._videos.records["edge"][rows[new[0]] :] = numbers.take(by_edge.take(new))
+        due = u.due.take(source)
+        kind, count, size = (column.take(source) for column in (u.kind, u.count, u.size))
+        if len(negative := np.flatnonzero((kind == NEGATIVE) | (kind == SILENCE))):
+            self.negative_rows = np.append(self.negative_rows, rows[negative])
+            self.negative_times = np.append(self.negative_times, u.time[source[negative]])
+        return Events(bounds, due, kind, count, size, rows, source, u.state)
+
+    def _no_events(self) -> Events:
+        none = np.empty(0, np.int64)
+        return self._events(Updates.none(self._videos.vectors("state").shape[1]), none, none)
+
+    def _asked(self, fetches: Fetches, order: Ints) -> Asked | None:
+        if not self._rules.parts:
+            return None
+        f = fetches[order]
+        pairs = pair_keys(f.video_key, f.edge_key)
+        rows = self._videos.find(pairs)
+        by_edge, bounds = grouped(self._videos.records["edge"][rows], len(self.names))
+        parts, _ = self.parts.table.add(pair_keys(f.part, pairs).take(by_edge))
+        size = np.where((f.size == 0) & (f.part != 0), self._rules.default_size, f.size)
+        return Asked(bounds, f.due.take(by_edge), size.take(by_edge), rows.take(by_edge), parts)
+
+    def _step(self, events: Events, asked: Asked | None, now: float) -> Iterator[Published]:
+        """Apply rows that have no tick between them, and then the ticks that fall at `now`."""
+        ticks_now = self._edges.records["next_tick"] == now
+        admissions = np.diff((asked or events).bounds)
+        if fetches_ahead := self._fetches_ahead and ticks_now.any():
+            admissions += np.bincount(self._videos.records["edge"], minlength=len(self.names))
+        group = self.storage.open(admissions)
+        window = self.storage.window.open(self._edges, int(events.events.sum()))
+        refit_window.observe(group, window, events)
+        if asked:
+            held_parts.react(group, self.parts.table.records, events, asked)
+        else:
+            ranking.react(group, events)
+        count_requests(group, events)
+        if fetches_ahead:
+            self._fetch_ahead(group, np.flatnonzero(ticks_now), now)
+        yield from self._decide(group, events, now)
+        if ticks_now.any():
+            yield from self._tick(group, ticks_now, now)
+        if self.parts.is_crowded:
+            self.parts.sweep(self.storage.open(), now)
+
+    def _fetch_ahead(self, group: Group, numbers: Ints, now: float) -> None:
+        ranking.review(group, numbers, now)
+        if self._prefetches:
+            self.prefetcher.round(group, self.parts.table.records, numbers, now)
+        else:
+            hold_the_best(group, numbers, now)
+
+    def _decide(self, group: Group, events: Events, now: float) -> Iterator[Changes]:
+        decided = FLIP[:0]
+        if group.flips.length[0]:
+            changes, decided = net_changes(group, self._videos, self.names)
+            yield changes
+        if not self._rules.parts:
+            self.score.count(group, events, decided, now)
+
+    def _tick(self, group: Group, ticks_now: Flags, now: float) -> Iterator[Published]:
+        edges, numbers = group.edges, np.flatnonzero(ticks_now)
+        refitted = numbers[edges["next_refit"][numbers] <= now]
+        ticks.tick(group, numbers, now)
+        if self._model.pooled:
+            self.refitter.thin_samples(numbers, now)
+            if len(refitted):
+                yield from self.refitter.refit(refitted, now)
+                ranking.reappraise(group, refitted, now)
+
+        publisher = Publisher(group, self._videos, self.names, now)
+        yield publisher.tick(self.storage.take_changed(ticks_now))
+        if (told := ticks_now[group.videos["edge"][self.negative_rows]]).any():
+            rows, times = self.negative_rows, self.negative_times
+            yield publisher.negative_events(rows[told], times[told])
+            self.negative_rows, self.negative_times = rows[~told], times[~told]
+        waited = (now - edges["contents_at"]) / (self._cache.contents_hours * HOUR)
+        is_cheap = edges["moves_since_contents"] >= MOVES_PER_CONTENTS * np.maximum(
+            edges["held"], 1
+        )
+        if len(due := np.flatnonzero(ticks_now & (waited >= np.where(is_cheap, 0.25, 1)))):
+            edges["contents_at"][due], edges["moves_since_contents"][due] = now, 0
+            yield from publisher.contents(due)
+        has_doubled = len(self._videos) > 2 * self.swept_length + SPARE_VIDEOS
+        if has_doubled or now >= self.swept_at + DAY:
+            self._sweep(group, now, has_doubled)
+
+    def _sweep(self, group: Group, now: float, is_crowded: bool) -> None:
+        """Drop long-silent videos. A crowded table also drops all that it can do without.
+
+        The videos' stage has their state, and sends it with their next update.
+        """
+        videos, cache = group.videos, self._cache
+        is_recent = videos["at"] > now - self._model.forget_after * HOUR
+        if is_crowded and not self._fetches_ahead:
+            is_recent &= videos["watched"] | videos["keeps_size"]
+        wanted = is_recent | (videos["place"] != NONE) | videos["changed"] | videos["serving"]
+        wanted[self.score.pending["row"]] = True
+        if cache.parts:
+            may_go_on = max(self.longest_gap, HOLD_SECONDS) + cache.delay + 1
+            wanted |= np.maximum(videos["fetched_at"], videos["evicted_at"]) >= now - may_go_on
+        if not wanted.all():
+            window = self.storage.window.open(self._edges, 0)
+            refit_window.stop_watching(group, window, np.flatnonzero(videos["watched"] & ~wanted))
+            if cache.parts:
+                self.parts.sweep(group, now)
+            new_rows = self.storage.keep_videos(wanted)
+            for holder in (self.parts, self.prefetcher, self.score):
+                holder.renumber(new_rows)
+            self.negative_rows = new_rows[self.negative_rows]
+        self.swept_at = now
+        if is_crowded:
+            self.swept_length = len(self._videos)
+
+    def _publisher(self, now: float) -> Publisher:
+        return Publisher(self.storage.open(), self._videos, self.names, now)

@@ -1,0 +1,136 @@
+"""Reading a group's tables into what is published. Looking never alters a later decision."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from operators.edges.decisions import Contents, Leaders, NegativeEvents, Tick
+from operators.edges.ranking import priorities
+from operators.edges.tables import Group, model_of
+from operators.edges.worth import density
+from operators.model.arrays import Flags, Floats, Ints
+from operators.model.compiled import compiled
+from operators.model.intensity import sum_terms, write_terms
+from operators.model.kernels import softplus
+from operators.stream.key_groups import grouped
+from operators.stream.schedule import HOUR
+from operators.stream.table import NONE, NamedTable
+
+LEADERS = 10
+
+
+class Publisher:
+    """A view of a group at one moment."""
+
+    def __init__(self, group: Group, videos: NamedTable, names: list[str], now: float) -> None:
+        self._group, self._videos, self._names, self._now = group, videos, names, now
+
+    def contents(self, numbers: Ints) -> Iterator[Contents]:
+        for number in numbers.tolist():
+            videos = self._videos.names(self._best_first(self._held(number)))
+            yield Contents(
+                self._names[number], int(self._group.edges["seq"][number]), self._now, videos
+            )
+
+    def tick(self, rows: Ints) -> Tick:
+        group, (order, numbers, starts) = self._group, self._by_edge(rows)
+        rows, parts = rows[order], group.rules.parts
+        at, intensity, worth = np.empty((3, len(rows)))
+        size, held_bytes, held_parts, spans = np.empty((4, len(rows)), np.int64)
+        cached = np.empty(len(rows), np.bool_)
+        columns = at, intensity, worth, size, held_bytes, held_parts, spans, cached
+        _describe(group, rows, self._now, np.ones(len(group.model.rates)), *columns)
+        return Tick(
+            time=self._now,
+            model=group.model,
+            edges=[self._names[number] for number in numbers.tolist()],
+            weights=group.weights[numbers],
+            horizons=group.edges["horizon"][numbers],
+            size_powers=group.rules.saves_bytes - group.edges["in_bytes"][numbers].astype(int),
+            starts=starts,
+            videos=self._videos.names_at(spans),
+            at=at,
+            states=group.states.take(rows, axis=0),
+            intensity=intensity,
+            size=size,
+            cached=cached,
+            held_bytes=held_bytes if parts else None,
+            held_parts=held_parts if parts else None,
+            worth=worth if parts else None,
+        )
+
+    def negative_events(self, rows: Ints, times: Floats) -> NegativeEvents:
+        order, numbers, starts = self._by_edge(rows)
+        edges = [self._names[number] for number in numbers.tolist()]
+        return NegativeEvents(
+            self._now, edges, starts, self._videos.names(rows[order]), times[order]
+        )
+
+    def leaders(self, numbers: Ints) -> Iterator[Leaders]:
+        best = [self._best_first(self._shortlist(number))[:LEADERS] for number in numbers.tolist()]
+        tick = self.tick(np.concatenate(best))
+        videos, names = tick.videos.texts(), ["at", "states", "size", "cached"]
+        names += ["held_bytes", "held_parts", "worth"] if self._group.rules.parts else []
+        for e, edge in enumerate(tick.edges):
+            own, model = (
+                slice(*tick.starts[e : e + 2]),
+                tick.model._replace(weights=tick.weights[e]),
+            )
+            ranked_by = model, float(tick.horizons[e]), int(tick.size_powers[e])
+            columns = {name: getattr(tick, name)[own] for name in names}
+            yield Leaders(edge, self._now, *ranked_by, videos[own], **columns)
+
+    def _heap(self, number: int) -> slice:
+        start = self._group.edges["heap_start"][number]
+        return slice(start, start + self._group.heap_sizes[number])
+
+    def _held(self, number: int) -> Ints:
+        return self._group.heap_rows[self._heap(number)].astype(np.int64)
+
+    def _shortlist(self, number: int) -> Ints:
+        """Return the held videos that were best at their last review."""
+        rows, most = self._held(number), 4 * LEADERS
+        if len(rows) <= most:
+            return rows
+        return rows[np.argpartition(self._group.heap_keys[self._heap(number)], -most)[-most:]]
+
+    def _best_first(self, rows: Ints) -> Ints:
+        ranks = np.empty(len(rows))
+        priorities(self._group, rows, self._now, ranks)
+        return rows[np.argsort(-ranks, kind="stable")]
+
+    def _by_edge(self, rows: Ints) -> tuple[Ints, Ints, Ints]:
+        """Return the rows' order by edge, the edges that have any, and where each one's start."""
+        order, bounds = grouped(self._group.videos["edge"][rows], len(self._names))
+        numbers = np.flatnonzero(np.diff(bounds))
+        return order, numbers, np.append(bounds[numbers], len(rows))
+
+
+@compiled
+def _describe(
+    group: Group,
+    rows: Ints,
+    now: float,
+    ones: Floats,
+    at: Floats,
+    intensity: Floats,
+    worth: Floats,
+    size: Ints,
+    held_bytes: Ints,
+    held_parts: Ints,
+    spans: Ints,
+    cached: Flags,
+) -> None:
+    terms = group.scratch[: len(ones)]
+    for i, row in enumerate(rows):
+        video = group.videos[row]
+        model, hours_old = model_of(group, video.edge), (now - video.at) / HOUR
+        write_terms(model, group.states[row], terms)
+        intensity[i] = softplus(sum_terms(model, terms, hours_old, ones), model.softplus_scale)
+        at[i], spans[i], cached[i] = video.at, video.name, video.place != NONE
+        size[i] = video.size or group.rules.default_size
+        if group.rules.parts:
+            size[i] //= max(video.parts, 1)
+            held_bytes[i], held_parts[i] = video.size * cached[i], video.parts * cached[i]
+            expected = sum_terms(model, terms, hours_old, group.means[video.edge])
+            worth[i] = density(video, expected, now) / expected if cached[i] and expected > 0 else 1

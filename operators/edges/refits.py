@@ -1,0 +1,121 @@
+"""The `pooled` refits of a group's edges. A busy edge has its own fit; the rest share one."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from operators.edges.refit_window import RefitWindow
+from operators.model.arrays import Flags, Floats, Ints, Records
+from operators.model.edge_fit import BLOCK, Sample, fit_edge
+from operators.records import Refit
+from operators.settings import ModelSettings
+from operators.stream.schedule import HOUR
+from operators.stream.snapshots import Stored
+from operators.stream.table import NamedTable
+
+LEAST_BLOCKS = 2
+# An edge is busy with this share of its group's requests, or with so many in a refit window that
+# the cost of a fit is lost among them.
+BUSY_SHARE, BUSY_REQUESTS = 0.25, 200_000
+
+
+class Refitter(Stored):
+    STORED = ("shared_weights", "shared_at")
+
+    def __init__(
+        self,
+        settings: ModelSettings,
+        first_weights: Floats,
+        edges: NamedTable,
+        window: RefitWindow,
+        timer: Callable[[], float],
+    ) -> None:
+        self._settings, self._first, self._timer = settings, first_weights, timer
+        self._edges, self._window = edges, window
+        # They are for an edge with one request per hour; see `_scales`.
+        self.shared_weights, self.shared_at = first_weights, -math.inf
+
+    def thin_samples(self, numbers: Ints, now: float) -> None:
+        """Set these edges' strides so that each fit's sample spans its window."""
+        edges = self._edges.records
+        requests = self._requests_in_window(now)
+        is_quiet = ~_is_busy(requests)
+        # A quiet edge still has to close a few blocks.
+        shared = np.minimum(requests[is_quiet].sum(), requests * self._window.ring_blocks / 8)
+        spanned = np.where(is_quiet, np.maximum(shared, requests), requests)[numbers]
+        edges["stride"][numbers] = np.maximum(
+            np.rint(spanned / (self._window.ring_blocks * BLOCK)), 1
+        )
+
+    def refit(self, numbers: Ints, now: float) -> list[Refit]:
+        """Give these edges new weights, if there is enough to fit. A failed fit keeps the old."""
+        edges, weights = self._edges.records, self._edges.vectors("weights")
+        is_busy, fits = _is_busy(self._requests_in_window(now)), []
+        for number in numbers[is_busy[numbers]]:
+            own = np.array([number])
+            blocks, _ = self._window.closed_since(self._edges, own, _window_starts(edges[own], now))
+            if len(blocks) >= LEAST_BLOCKS:
+                subject = f"edge {self._edges.names(own).tolist()[0]}"
+                fits.append(self._fit(subject, weights[number], self._window.sample(blocks), now))
+        if len(quiet := numbers[~is_busy[numbers]]):
+            if edges["last_refit"][quiet].max() >= self.shared_at:  # one has had these already
+                fits += self._refit_shared(np.flatnonzero(~is_busy), now)
+            if self.shared_at > -math.inf:
+                weights[quiet] = self.shared_weights * self._scales(quiet)[:, None]
+        edges["last_refit"][numbers] = now
+        return fits
+
+    def _refit_shared(self, quiet: Ints, now: float) -> list[Refit]:
+        starts = _window_starts(self._edges.records[quiet], now)
+        blocks, owners = self._window.closed_since(self._edges, quiet, starts)
+        if len(blocks) < LEAST_BLOCKS:
+            return []
+        every = -(-len(blocks) // self._window.ring_blocks)
+        sample, scales = self._window.sample(blocks[::every]), self._scales(quiet[owners[::every]])
+        # Fitting for an edge of the usual size keeps the pull toward the first weights meaningful.
+        usual = scales.mean(axis=0)
+        for column in (sample.features, sample.exposure):
+            column *= (scales / usual)[:, None]
+        weights = self.shared_weights * (usual if self.shared_at > -math.inf else 1)
+        fit = self._fit("the quiet edges", weights, sample, now)
+        if not fit.failure:
+            self.shared_weights, self.shared_at = weights / usual, now
+        return [fit]
+
+    def _fit(self, subject: str, weights: Floats, sample: Sample, now: float) -> Refit:
+        """Improve `weights` in place."""
+        began, failure, s = self._timer(), None, self._settings
+        try:
+            weights[:] = fit_edge(weights, self._first, sample, s.shrinkage, s.max_iterations)
+        except ArithmeticError as error:
+            failure = str(error)
+        return Refit(now, subject, self._timer() - began, failure)
+
+    def _scales(self, numbers: Ints) -> Floats:
+        """Return each edge's factor for each weight of a regime.
+
+        What other edges' requests and the base say of an edge grows with its traffic, while what
+        its own requests say does not.
+        """
+        rates = np.maximum(_request_rates(self._edges.records[numbers]), 1e-3)
+        width = self._first.shape[1]
+        return np.where(np.arange(width) < width // 2, 1.0, rates[:, None])
+
+    def _requests_in_window(self, now: float) -> Floats:
+        edges = self._edges.records
+        hours = (now - _window_starts(edges, now)) / HOUR
+        return _request_rates(edges) * np.minimum(self._settings.refit_hours, hours)
+
+
+def _request_rates(edges: Records) -> Floats:
+    return edges["recent_requests"] / np.maximum(edges["recent_hours"], 1e-30)
+
+
+def _window_starts(edges: Records, now: float) -> Floats:
+    # The slow kernels were still filling in the first half of the history, so it misleads.
+    return np.maximum((edges["start"] - edges["trained"] + now) / 2, edges["start"])
+
+
+def _is_busy(requests: Floats) -> Flags:
+    return requests >= min(BUSY_SHARE * requests.sum(), BUSY_REQUESTS)

@@ -1,0 +1,60 @@
+"""Opening a key group's videos as format 1 stored them: a column per field, and ids as strings."""
+
+import numpy as np
+
+from operators.presets import kept_columns
+from operators.records import Requests
+from operators.settings import ModelSettings
+from operators.stream.names import Names
+from operators.stream.requests import KeyedRequests
+from operators.stream.schedule import HISTORY
+from operators.stream.snapshots import Snapshot
+from operators.stream.table import NamedTable, record, records
+from operators.videos.tables import EDGE, PAIR, VIDEO
+
+
+def migrated(snapshot: Snapshot, fresh: Snapshot, model: ModelSettings) -> Snapshot:
+    """`fresh` is a new group's state, which supplies what format 1 did not have."""
+    old = snapshot["state"]
+    videos, pairs, offered = old["videos"], old["pairs"], old["introducer"]["edges"]
+    edges = NamedTable(EDGE)
+    edges.add_named(offered["keys"], Names.of(offered["names"]))  # videos count offers by place
+    edge_rows, _ = edges.add_named(pairs["edge_key"], Names.of(pairs["names"]))
+    names = Names.of(videos["names"])
+    state = fresh | {name: old[name] for name in ("silences", "window", "typical", "next_refit")}
+    state["silences"]["rows"] = state["silences"]["rows"].astype(np.int32)
+    state |= {
+        "history": records(record(**HISTORY), 1, **old["history"]),
+        "edges": edges.snapshot(),
+        "videos": {
+            "records": records(
+                VIDEO,
+                len(names),
+                key=videos["keys"],
+                name=names.spans,
+                **{n: videos[n] for n in ("at", "told", "owed", "edges", "turn", "introduced")},
+            ),
+            "phi": videos["phi"],
+            "text": names.buffers[0],
+        },
+        "pairs": {
+            "records": records(
+                PAIR,
+                len(edge_rows),
+                key=pairs["keys"],
+                edge=edge_rows,
+                **{
+                    n: pairs[n]
+                    for n in ("at", "last_request", "video", "sibling", "place", "fitted")
+                },
+            ),
+            "state": pairs["state"].take(kept_columns(model), axis=1),
+        },
+    }
+    waiting = {sender: _requests(rows) for sender, rows in snapshot["waiting"].items()}
+    return snapshot | {"state": state, "waiting": {KeyedRequests.__name__: waiting}}
+
+
+def _requests(rows: Snapshot) -> Snapshot:
+    requests = Requests.of(*(rows[n] for n in ("time", "video", "edge", "size", "negative")))
+    return KeyedRequests.of(requests, rows["due"]).snapshot()

@@ -1,0 +1,36 @@
+"""Decisions and intensities as JSON. docs/messages.md is the contract."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from operators.edges.decisions import Changes, Contents, NegativeEvents, Tick
+from pipeline.messages.decisions import encode_changes, encode_contents
+from pipeline.messages.intensities import decode_intensities, encode_negative_events, encode_tick
+
+__all__ = ["Messages", "decode_intensities", "encode"]
+
+_ENCODERS: dict[type, Any] = {
+    Changes: encode_changes,
+    Contents: encode_contents,
+    Tick: encode_tick,
+    NegativeEvents: encode_negative_events,
+}
+
+
+@dataclass(frozen=True)
+class Messages:
+    """JSON messages in order, all with one Kafka key."""
+
+    edge: str
+    values: list[bytes]
+
+
+def encode(records: Iterable[Changes | Contents | Tick | NegativeEvents]) -> list[Messages]:
+    """Return the messages of each edge that the records tell of."""
+    by_edge: dict[str, list[bytes]] = defaultdict(list)
+    for record in records:
+        for edge, values in _ENCODERS[type(record)](record):
+            by_edge[edge] += values
+    return [Messages(edge, values) for edge, values in by_edge.items()]

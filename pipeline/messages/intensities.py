@@ -1,0 +1,201 @@
+"""The messages of PREFIX.intensities."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from operators.edges.decisions import Intensities, NegativeEvents, Tick
+from operators.model import kernels
+from operators.model.arrays import Bytes, Floats, Ints
+from operators.model.compiled import compiled
+from operators.model.intensity import Model
+from pipeline.messages.json_text import (
+    COMMA,
+    NUMBER_BYTES,
+    QuotedNames,
+    opening,
+    put_real,
+    put_text,
+    put_whole,
+    text,
+)
+
+PHI_UNITS = 10_000  # to a request. Whole numbers are quicker to write, and shorter.
+ROWS_AT_ONCE = 16_384
+
+# Columns of a state that are sent only if they differ from the value that `pooled` keeps.
+_PARAMETER_FIELDS = {
+    "corrected": (kernels.CORRECTED, 0),
+    "beta": (kernels.BETA, 1),
+    "omega": (kernels.OMEGA, 1),
+    "alpha": (kernels.ALPHA, 0),
+    "gamma": (kernels.GAMMA, 0),
+}
+_PARTS_FIELDS: dict[str, Any] = {
+    "held_bytes": np.int64,
+    "held_parts": np.int64,
+    "worth": np.float64,
+}
+
+# How a list's numbers are written.
+_FLAG, _WHOLE, _REAL, _PHI = range(4)
+_TRUE, _FALSE, _END = map(text, (b"true", b"false", b"]}"))
+
+
+class _List(NamedTuple):
+    before: bytes  # all that stands between the list before and this one's first number
+    style: int
+    column: int  # of the states; or, counting back from -1, of the other numbers
+
+
+def encode_tick(tick: Tick) -> Iterator[tuple[str, list[bytes]]]:
+    if not tick.edges:
+        return
+    lists, others = _lists(tick)
+    labels, layout = _layout(lists)
+    cuts, parts = QuotedNames(tick.videos).in_parts(tick.starts, NUMBER_BYTES * len(lists))
+    constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
+    ranking = zip(
+        tick.edges, tick.weights, tick.horizons.tolist(), tick.size_powers.tolist(), strict=True
+    )
+    heads = [
+        b'%b"model":%b,"horizon":%a,"size_power":%d,"time":%d,'
+        % (
+            opening("intensities", edge),
+            _model(weights.tobytes(), constants),
+            horizon,
+            power,
+            tick.time,
+        )
+        for edge, weights, horizon, power in ranking
+    ]
+    first = 0
+    while first < len(parts):  # a few at a time, so that the buffer stays small
+        beyond = min(int(np.searchsorted(cuts, cuts[first] + ROWS_AT_ONCE)), len(parts))
+        bounds, ends = cuts[first : beyond + 1], np.zeros(beyond - first + 1, np.int64)
+        room = (bounds[-1] - bounds[0]) * NUMBER_BYTES * len(lists) + len(ends) * (len(labels) + 2)
+        out = np.empty(room, np.uint8)
+        _write(out, ends, bounds, labels, layout, tick.states, others)
+        numbers = map(out.data.__getitem__, map(slice, ends.tolist(), ends[1:].tolist()))
+        for (edge, fields), rest in zip(parts[first:beyond], numbers, strict=True):
+            yield tick.edges[edge], [b"".join((heads[edge], fields, rest))]
+        first = beyond
+
+
+def encode_negative_events(events: NegativeEvents) -> Iterator[tuple[str, list[bytes]]]:
+    cuts, parts = QuotedNames(events.videos).in_parts(events.starts, 25)
+    for (number, fields), first, end in zip(parts, cuts.tolist(), cuts[1:].tolist(), strict=False):
+        edge = events.edges[number]
+        at = orjson.dumps(events.at[first:end], option=orjson.OPT_SERIALIZE_NUMPY)
+        yield (
+            edge,
+            [b'%b"time":%d,%b,"at":%b}' % (opening("negative", edge), events.time, fields, at)],
+        )
+
+
+def decode_intensities(message: dict[str, Any]) -> Intensities:
+    """Read back one `intensities` message."""
+    model = Model(*(message["model"][name] for name in Model._fields))
+    model = model._replace(rates=np.array(model.rates), weights=np.array(model.weights))
+    length = len(message["videos"])
+    states = np.empty((length, kernels.PHI + 2 * (len(model.rates) - 2)), np.float32)
+    states[:, kernels.PHI :] = np.vstack([message["phi"], message["others"]]).T / PHI_UNITS
+    states[:, kernels.PSI], states[:, kernels.COUNT] = message["psi"], message["n"]
+    states[:, kernels.GAMMA_SUM] = message["gamma_sum"]
+    for name, (column, usual) in _PARAMETER_FIELDS.items():
+        states[:, column] = message.get(name, usual)
+    return Intensities(
+        edge=message["edge"],
+        time=message["time"],
+        model=model,
+        horizon=message["horizon"],
+        size_power=message["size_power"],
+        videos=np.array(message["videos"], object),
+        at=message["time"] - np.array(message["age"], float),
+        states=states,
+        size=np.array(message.get("size", np.zeros(length)), np.int64),
+        cached=np.array(message["cached"], np.bool_),
+        **{n: np.array(message[n], kind) for n, kind in _PARTS_FIELDS.items() if n in message},
+    )
+
+
+def _lists(tick: Tick) -> tuple[tuple[_List, ...], Floats]:
+    """Return the lists that follow the ids, and the numbers of those that are not in the states."""
+    lists: list[_List] = []
+    scales, others = len(tick.model.rates) - 2, []
+
+    def add(name: str, style: int, *columns: Any) -> None:
+        """Add a list, or under `_PHI` a list of lists."""
+        closing = b"]" * (bool(lists) + (bool(lists) and lists[-1].style == _PHI))
+        before = b'%b,"%b":%b' % (closing, name.encode(), b"[[" if style == _PHI else b"[")
+        for column in columns:
+            if isinstance(column, np.ndarray):
+                others.append(column)
+            lists.append(_List(before, style, column if isinstance(column, int) else -len(others)))
+            before = b"],["
+
+    add("cached", _FLAG, tick.cached)
+    add("lambda", _REAL, tick.intensity)
+    add("age", _WHOLE, tick.time - tick.at)
+    add("phi", _PHI, *range(kernels.PHI, kernels.PHI + scales))
+    add("others", _PHI, *range(kernels.PHI + scales, kernels.PHI + 2 * scales))
+    add("psi", _REAL, kernels.PSI)
+    add("gamma_sum", _REAL, kernels.GAMMA_SUM)
+    add("n", _WHOLE, kernels.COUNT)
+    for name, (column, usual) in _PARAMETER_FIELDS.items() if tick.model.softplus_scale else ():
+        if (tick.states[:, column] != usual).any():
+            add(name, _REAL, column)
+    if tick.size_powers.any():
+        add("size", _WHOLE, tick.size)
+    for name, kind in _PARTS_FIELDS.items():
+        if (column := getattr(tick, name)) is not None:
+            add(name, _WHOLE if kind is np.int64 else _REAL, column)
+    return tuple(lists), np.array(others, float)
+
+
+@lru_cache
+def _layout(lists: tuple[_List, ...]) -> tuple[Bytes, Ints]:
+    """Return the labels end to end, and for each list its label's length, style and column."""
+    layout = [(len(before), style, column) for before, style, column in lists]
+    return text(b"".join(before for before, *_ in lists)), np.array(layout)
+
+
+@lru_cache(maxsize=8192)
+def _model(weights: bytes, constants: tuple[Any, ...]) -> bytes:
+    rates, *rest = constants
+    table = np.frombuffer(weights).reshape(-1, 2 * len(rates) - 3)
+    return orjson.dumps(Model(rates, table, *rest)._asdict(), option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+@compiled
+def _write(
+    out: Bytes,
+    ends: Ints,
+    bounds: Ints,
+    labels: Bytes,
+    layout: Ints,
+    states: Floats,
+    others: Floats,
+) -> None:
+    at = 0
+    for part in range(len(bounds) - 1):
+        label = 0
+        for n in range(len(layout)):
+            length, style, column = layout[n, 0], layout[n, 1], layout[n, 2]
+            at, label = put_text(out, at, labels[label : label + length]), label + length
+            for i in range(bounds[part], bounds[part + 1]):
+                value = states[i, column] if column >= 0 else others[-1 - column, i]
+                if style == _PHI:
+                    at = put_whole(out, at, int(value * PHI_UNITS + 0.5))
+                elif style == _REAL:
+                    at = put_real(out, at, value)
+                elif style == _WHOLE:
+                    at = put_whole(out, at, int(value))
+                else:
+                    at = put_text(out, at, _TRUE if value else _FALSE)
+                out[at], at = COMMA, at + 1
+            at -= 1
+        ends[part + 1] = at = put_text(out, at, _END)
