@@ -1,15 +1,11 @@
 """The messages of `hrs.decisions`, as a consumer reads them."""
 
-import logging
-from collections.abc import Iterable, Iterator
 from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
 
 from hrs_cache.errors import HrsError
-
-log = logging.getLogger(__name__)
 
 Positive = Annotated[int, Meta(ge=1)]
 
@@ -43,14 +39,3 @@ def read_decision(message: Any) -> Change | Contents | None:
         if isinstance(kind := message.get("type"), str) and kind not in ("change", "contents"):
             return None
     return msgspec.convert(message, Change | Contents)
-
-
-def parse_all(values: Iterable[bytes]) -> Iterator[dict[str, Any]]:
-    """Parse Kafka values. A malformed one is logged and left out, so it shows as a gap."""
-    for value in values:
-        try:
-            message = msgspec.json.decode(value)
-            if read_decision(message):
-                yield message
-        except (ValueError, RecursionError) as error:
-            log.warning("skipped a message that is no decision: %r: %r", str(error), value[:80])

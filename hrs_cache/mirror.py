@@ -49,7 +49,11 @@ class CacheMirror:
 
     def apply(self, message: dict[str, Any]) -> Update:
         """Take one parsed JSON message. Raises ValueError, and changes nothing, if malformed."""
-        match read_decision(message):
+        return self.apply_checked(read_decision(message))
+
+    def apply_checked(self, decision: Change | Contents | None) -> Update:
+        """Take a message that `read_decision` has checked already."""
+        match decision:
             case Change() as change if self._follows_on(change):
                 return self._apply_change(change)
             case Contents() as contents if self._completes(contents):

@@ -7,10 +7,11 @@ import click
 import msgspec
 
 from hrs_cache.decisions import Contents
+from pipeline.cli.arguments import prints_to_output
+from pipeline.cli.given import given, warn, warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.edge.settings import FollowSettings
 from pipeline.errors import HrsError
-from pipeline.job.logs import set_up_logs
 from pipeline.job.settings import LogSettings
 from pipeline.kafka.settings import KafkaSettings
 
@@ -19,12 +20,18 @@ if TYPE_CHECKING:
 
 
 @click.command()
+@prints_to_output
 @with_settings(kafka=KafkaSettings, settings=FollowSettings, logs=LogSettings)
 def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) -> None:
     """Print decisions as JSON Lines, from the start of their topic, or what is cached now."""
     from pipeline.edge.following import Follower
 
-    set_up_logs(logs)
+    if settings.contents:
+        warn_unused("with --contents, which always stops at the end", "until_end")
+    if "group.id" in kafka.kafka and given("kafka") == "--kafka":
+        warn(
+            "--kafka group.id has no effect: `hrs follow` reads from the start, and joins no group"
+        )
     follower = Follower(kafka, settings.edge)
     try:
         for item in follower.read(settings.until_end or settings.contents):

@@ -5,8 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
-from hrs_cache.decisions import parse_all
-from pipeline.edge.mirror import CacheMirror, Update
+import msgspec
+
+from hrs_cache import CacheMirror, Update
+from hrs_cache.decisions import Change, Contents, read_decision
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.tail import tail
 
@@ -26,22 +28,33 @@ class Follower:
         for values in tail(self._kafka, "decisions", until_end, self._edge):
             if not values:
                 yield None
-            for message in parse_all(values):
-                if self._edge in (None, message["edge"]):
-                    yield message, self._apply(message)
+            for value in values:
+                message, decision = _parse(value)
+                if decision and self._edge in (None, decision.edge):
+                    yield message, self._apply(decision)
 
-    def _apply(self, message: dict[str, Any]) -> Update:
-        edge = message["edge"]
+    def _apply(self, decision: Change | Contents) -> Update:
+        edge = decision.edge
         mirror = self.mirrors[edge]
-        update = mirror.apply(message)
+        update = mirror.apply_checked(decision)
         if mirror.in_step and edge in self._waiting:
             self._waiting.remove(edge)
             log.info("edge %r is in step as of change %d", edge, mirror.seq)
-        elif not mirror.in_step and edge not in self._waiting and message["type"] == "change":
+        elif not mirror.in_step and edge not in self._waiting and isinstance(decision, Change):
             self._waiting.add(edge)
             log.warning(
                 "edge %r: change %d does not follow on change %d; the cache is unknown until the "
                 "next contents",
-                *(edge, message["seq"], mirror.seq),
+                *(edge, decision.seq, mirror.seq),
             )
         return update
+
+
+def _parse(value: bytes) -> tuple[dict[str, Any], Change | Contents | None]:
+    """Parse and check a Kafka value. A malformed one is logged, and then shows as a gap."""
+    try:
+        message = msgspec.json.decode(value)
+        return message, read_decision(message)
+    except (ValueError, RecursionError) as error:
+        log.warning("skipped a message that is no decision: %r: %r", str(error), value[:80])
+        return {}, None

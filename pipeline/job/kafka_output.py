@@ -9,9 +9,9 @@ from bytewax.outputs import Sink
 from operators.records import Refit, Tally
 from pipeline.errors import HrsError
 from pipeline.flow import Sinks
+from pipeline.job.kafka_sink import KafkaSink, keyed_by_edge, keyed_by_partition
 from pipeline.job.plan import Plan
 from pipeline.job.stopping import exit_on_error
-from pipeline.job.topic_sink import KafkaSink, keyed_by_edge, keyed_by_partition
 from pipeline.kafka.claim import Claim
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.topics import check_topics, prepare_topics

@@ -139,6 +139,8 @@ class Claim:
 
     def release(self) -> None:
         """Commit the last offsets, and let the next job start without a wait."""
+        if not self._thread.is_alive():
+            return
         self._closing.set()
         self._thread.join()
         if self._stamp and not self._loss:

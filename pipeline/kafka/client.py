@@ -10,11 +10,27 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from pipeline.errors import HrsError
+from pipeline.kafka.diagnosis import diagnose
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.tokens import TokenSource
 
 Client = TypeVar("Client")
 
 SECRET_SETTING = re.compile(r"password|secret|passphrase|\.pem$|jaas|oauthbearer\.config")
+
+NO_CONTACT = (
+    KafkaError._ALL_BROKERS_DOWN,
+    KafkaError._AUTHENTICATION,
+    KafkaError._DESTROY_BROKER,
+    KafkaError._MSG_TIMED_OUT,
+    KafkaError._RESOLVE,
+    KafkaError._SSL,
+    KafkaError._TIMED_OUT,
+    KafkaError._TIMED_OUT_QUEUE,
+    KafkaError._TRANSPORT,
+    KafkaError._UNKNOWN_PARTITION,
+    KafkaError._WAIT_COORD,
+)
 
 DEFAULTS = {
     "client.id": "hrs",
@@ -57,15 +73,18 @@ def redact(text: object, settings: KafkaSettings) -> str:
 
 
 def describe(error: KafkaError | KafkaException, settings: KafkaSettings) -> str:
-    """Return an error in words that are safe to log."""
+    """Return an error in words that are safe to log. Lost contact is looked into, briefly."""
     cause = error.args[0] if isinstance(error, KafkaException) else error
-    return redact(cause.str() if isinstance(cause, KafkaError) else cause, settings)
+    if not isinstance(cause, KafkaError):
+        return redact(cause, settings)
+    finding = diagnose(settings) if cause.code() in NO_CONTACT else None
+    return redact(f"{finding}. In detail: {cause.str()}" if finding else cause.str(), settings)
 
 
 @functools.cache
-def warn_overridden(name: str, value: str) -> None:
+def warn_ignored(name: str, why: str) -> None:
     """Say, once, that a setting of the user's is not obeyed."""
-    log.warning("--kafka %s has no effect: hrs needs it to be %s", name, value)
+    log.warning("--kafka %s has no effect: %s", name, why, extra={"unlimited": True})
 
 
 def open_client(
@@ -77,15 +96,13 @@ def open_client(
     """Make a client. The user's settings override `defaults`, but not those that are `required`."""
     if not settings.brokers:
         raise HrsError("--brokers is required (or HRS_BROKERS, or brokers in --config FILE)")
-    for name, value in (required or {}).items():
-        needed = str(value).lower() if isinstance(value, str | int) else "its own"
-        if settings.kafka.get(name, needed).lower() != needed:
-            warn_overridden(name, needed)
+    _warn_of_settings(settings, required or {})
     config = {
         "bootstrap.servers": settings.brokers,
         "logger": _LibraryLog(settings),
         **DEFAULTS,
         **(defaults or {}),
+        **_token_settings(settings),
         **settings.kafka,
         **(required or {}),
     }
@@ -96,6 +113,26 @@ def open_client(
         raise HrsError(f"--kafka: {redact(cause, settings)}") from None
 
 
+def _warn_of_settings(settings: KafkaSettings, required: Mapping[str, Any]) -> None:
+    protocol = settings.kafka.get("security.protocol", "plaintext").upper()
+    for name, value in settings.kafka.items():
+        needed, family = required.get(name, value), name.partition(".")[0].upper()
+        if not isinstance(needed, str | int):
+            warn_ignored(name, "hrs sets it")
+        elif str(needed).lower() != value.lower():
+            warn_ignored(name, f"hrs needs it to be {str(needed).lower()}")
+        elif family in ("SASL", "SSL") and family not in protocol:
+            warn_ignored(name, f"security.protocol is {protocol}")
+
+
+def _token_settings(settings: KafkaSettings) -> dict[str, Any]:
+    if not settings.token_callback:
+        return {}
+    config = settings.kafka.get("sasl.oauthbearer.config")
+    source = TokenSource(settings.token_callback, config, lambda text: redact(text, settings))
+    return {"oauth_cb": source, "sasl.mechanism": "OAUTHBEARER"}
+
+
 def open_consumer(
     settings: KafkaSettings, required: Mapping[str, Any], defaults: Mapping[str, Any] | None = None
 ) -> Consumer:
@@ -103,7 +140,7 @@ def open_consumer(
     return open_client(
         Consumer,
         settings,
-        {"group.id": settings.topic_prefix, **CONSUMER_DEFAULTS, **(defaults or {})},
+        {"group.id": settings.group, **CONSUMER_DEFAULTS, **(defaults or {})},
         {"enable.auto.commit": False, "enable.partition.eof": True, **required},
     )
 

@@ -17,7 +17,8 @@ from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, 
 from confluent_kafka.cimpl import NewTopic
 
 from pipeline.errors import HrsError
-from pipeline.kafka.client import UnreachableError, describe, open_client
+from pipeline.kafka.client import NO_CONTACT, UnreachableError, describe, open_client
+from pipeline.kafka.diagnosis import diagnose, note_advertised
 from pipeline.kafka.settings import KafkaSettings
 
 CREATION_SECONDS = 30
@@ -30,6 +31,7 @@ class Cluster:
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings = settings
         self._errors: list[KafkaError] = []
+        self._has_answered = False
         self._admin = open_client(AdminClient, settings, required={"error_cb": self._errors.append})
 
     def partitions(self, topic: str) -> int:
@@ -60,11 +62,14 @@ class Cluster:
             return {topic: {} for topic in topics}
         asked = [ConfigResource(ResourceType.TOPIC, topic) for topic in topics]
         answers = self._admin.describe_configs(asked, request_timeout=self.settings.broker_timeout)
-        return {
-            resource.name: {name: entry.value for name, entry in answer.result().items()}
-            for resource, answer in answers.items()
-            if not answer.exception()
-        }
+        configs = {}
+        for resource, answer in answers.items():
+            try:
+                configs[resource.name] = {name: e.value for name, e in answer.result().items()}
+            except KafkaException as error:
+                if error.args[0].code() in NO_CONTACT:
+                    raise self._unreachable(error) from None
+        return configs
 
     def create_missing(self, topics: Iterable[str], partitions: int) -> list[str]:
         """Create each topic that does not exist, with the cluster's default replication.
@@ -138,18 +143,25 @@ class Cluster:
 
     def _metadata(self, topic: str | None) -> ClusterMetadata:
         try:
-            return self._admin.list_topics(topic, self.settings.broker_timeout)
+            metadata = self._admin.list_topics(topic, self.settings.broker_timeout)
         except KafkaException as error:
             raise self._unreachable(error) from None
         finally:
             self._admin.poll(0)
             self._errors.clear()
+        self._note_brokers(metadata)
+        return metadata
+
+    def _note_brokers(self, metadata: ClusterMetadata) -> None:
+        self._has_answered = True
+        note_advertised(self.settings, (f"{b.host}:{b.port}" for b in metadata.brokers.values()))
 
     def _unreachable(self, error: KafkaException) -> UnreachableError:
+        if not self._has_answered and not diagnose(self.settings):
+            # A client may move on to the advertised addresses before it tells us of them.
+            with contextlib.suppress(KafkaException):
+                self._note_brokers(open_client(AdminClient, self.settings).list_topics(timeout=1))
         self._admin.poll(0)
         telling = [e for e in self._errors if e.code() != KafkaError._ALL_BROKERS_DOWN]
         cause = describe(telling[-1] if telling else error, self.settings)
-        return UnreachableError(
-            f"cannot reach Kafka at {self.settings.brokers} within "
-            f"{self.settings.broker_timeout:g} s: {cause}"
-        )
+        return UnreachableError(f"cannot reach Kafka at {self.settings.brokers}: {cause}")

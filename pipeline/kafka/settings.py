@@ -12,6 +12,10 @@ class KafkaSettings(Struct, frozen=True, kw_only=True):
     ] = None
     topic_prefix: Annotated[str, Meta(description="Topics are PREFIX.requests and so on.")] = "hrs"
     kafka: Annotated[dict[str, str], Meta(description="A librdkafka setting; repeatable.")] = {}
+    token_callback: Annotated[
+        str | None,
+        Meta(description="FILE.py:FUNCTION or MODULE:FUNCTION that returns OAUTHBEARER tokens."),
+    ] = None
     broker_timeout: Annotated[
         float, Meta(gt=0, le=3600, description="Seconds to wait for Kafka to answer at the start.")
     ] = 6
@@ -22,6 +26,12 @@ class KafkaSettings(Struct, frozen=True, kw_only=True):
                 f"--topic-prefix is {self.topic_prefix!r}, but Kafka takes only up to 200 "
                 "letters, digits, '.', '_' and '-'"
             )
+        protocol = self.kafka.get("security.protocol", "").upper()
+        mechanism = self.kafka.get("sasl.mechanism") or self.kafka.get("sasl.mechanisms")
+        if self.token_callback and not protocol.startswith("SASL"):
+            raise ValueError("--token-callback needs --kafka security.protocol=SASL_SSL")
+        if self.token_callback and mechanism not in (None, "OAUTHBEARER"):
+            raise ValueError(f"--token-callback needs sasl.mechanism=OAUTHBEARER, not {mechanism}")
 
     @property
     def group(self) -> str:

@@ -18,7 +18,8 @@ from confluent_kafka import (
 )
 
 from pipeline.errors import HrsError
-from pipeline.kafka.client import describe, open_client, warn_overridden
+from pipeline.kafka.client import describe, open_client, warn_ignored
+from pipeline.kafka.diagnosis import diagnose
 from pipeline.kafka.ordering import Headers
 from pipeline.kafka.settings import KafkaSettings
 
@@ -107,7 +108,8 @@ class Writer:
         while len(self._producer) > unconfirmed:
             self.poll(0.05)
             if time.monotonic() - warned > PATIENCE_SECONDS:
-                log.warning("waiting for Kafka to take %d messages", len(self._producer))
+                cause = diagnose(self._settings) or "it has not confirmed them yet"
+                log.warning("waiting for Kafka to take %d messages: %s", len(self._producer), cause)
                 warned = time.monotonic()
         self.poll()
 
@@ -123,6 +125,6 @@ def partitioner(settings: KafkaSettings, partitions: int) -> Callable[[bytes], i
     """Return librdkafka's choice of a key's partition, for a count that stays as it is."""
     name = settings.kafka.get("partitioner", "murmur2").removesuffix("_random")
     if name not in HASHES:
-        warn_overridden("partitioner", "murmur2")
+        warn_ignored("partitioner", "an edge's messages must stay on one partition")
     choose = HASHES.get(name, murmur2)
     return functools.cache(lambda key: choose(key, partitions))

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 
 import numpy as np
@@ -8,9 +9,11 @@ from confluent_kafka.admin import AdminClient
 
 from operators.records import Requests
 from pipeline.cli.main import hrs
+from pipeline.kafka.client import warn_ignored
 from pipeline.kafka.replay import Replay
+from pipeline.kafka.writer import Writer
 from tests.support.decisions import change, contents, publish
-from tests.support.jobs import HRS, flags_of, read_topic, run
+from tests.support.jobs import HRS, flags_of, read_lines, read_topic, run
 
 
 def follow(kafka, *flags):
@@ -54,6 +57,34 @@ def test_a_cut_topic_is_unknown_until_whole_contents(kafka):
 
     publish(kafka, *contents(2, ["c", "a", "b"], size=1), change(3, ["d"], ["b"]))
     assert printed(follow(kafka, "--contents")) == contents(3, ["c", "a", "d"])
+
+
+def test_values_that_are_no_decisions_are_logged_and_skipped(kafka):
+    bad = [b"", b"\xff", b"[1]", b'{"type":[]}', b"[" * 100_000]
+    publish(kafka, change(1, ["a"]))
+    writer = Writer(kafka)
+    writer.send(kafka.topic("decisions"), [*bad, json.dumps(change(2, ["b"])).encode()], "A" * 6)
+    writer.confirm()
+    result = follow(kafka, "--contents")
+    assert printed(result) == contents(2, ["a", "b"])
+    assert result.stderr.count("no decision") == len(bad)
+
+
+def test_settings_with_no_effect_are_said_aloud(kafka, tmp_path):
+    publish(kafka, change(1, ["a"]))
+    warn_ignored.cache_clear()
+    ignored = [
+        "auto.offset.reset=latest",
+        "enable.auto.commit=true",
+        "group.id=g",
+        "sasl.username=u",
+    ]
+    obeyed = ["enable.partition.eof=true", "fetch.wait.max.ms=50"]
+    flags = [f"--kafka={setting}" for setting in ignored + obeyed]
+    result = follow(kafka, "--contents", "--until-end", *flags, "-o", tmp_path / "out")
+    named = re.findall(r"warning: (.*) has no effect", result.stderr)
+    assert sorted(named) == [*(f"--kafka {s.split('=')[0]}" for s in ignored), "--until-end"]
+    assert read_lines(tmp_path / "out") == contents(1, ["a"])
 
 
 def test_a_missing_topic_is_an_error(kafka):

@@ -1,5 +1,7 @@
 import contextlib
 import itertools
+import os
+import time
 
 import pytest
 from confluent_kafka import Producer
@@ -7,6 +9,7 @@ from confluent_kafka.admin import AdminClient, NewPartitions
 
 from pipeline.errors import HrsError
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.ordering import run_headers
 from pipeline.kafka.tail import tail
 from pipeline.kafka.writer import Writer
 from tests.support.jobs import delete_topic
@@ -45,3 +48,62 @@ def test_an_endless_tail_follows_a_topic_that_comes_grows_and_is_recreated(kafka
         delete_topic(kafka, "out")
         write(kafka, [b"3", b"4"], "AA")
         assert b"3" in itertools.chain.from_iterable(batches)
+
+
+def write_series(kafka, *series):
+    """Send (values, partition, seconds ago, run) for one key. The release sent no run."""
+    Cluster(kafka).create_missing([kafka.topic("out")], 3)
+    writer, now = Writer(kafka), time.time()
+    for values, partition, ago, run in series:
+        headers = run_headers(run) if run else []
+        writer.send_series(
+            kafka.topic("out"), values, b"A", partition, int((now - ago) * 1000), headers
+        )
+    writer.confirm()
+
+
+def read(kafka):
+    return list(itertools.chain.from_iterable(tail(kafka, "out", until_end=True)))
+
+
+@pytest.mark.parametrize("moves", [(0, 2, 1), (2, 0, 2)])
+def test_a_key_that_moved_is_read_in_the_order_of_writing(moves, kafka, monkeypatch):
+    monkeypatch.setattr("pipeline.kafka.tail.HELD_BYTES", 100_000)
+    stays = [[os.urandom(1000) for _ in range(count)] for count in (6000, 6000, 2)]
+    write_series(kafka, *((stays[n], moves[n], 30 - n, None) for n in range(3)))
+    assert read(kafka) == [*itertools.chain(*stays)]
+
+
+def test_what_a_replaced_job_still_delivers_is_skipped(kafka, caplog):
+    write_series(
+        kafka,
+        ([b"old 1", b"old 2"], 0, 20, 5),
+        ([b"new 1", b"new 2"], 0, 10, 6),
+        ([b"late 1", b"late 2"], 0, 19, 5),
+        ([b"new 3"], 0, 9, 6),
+        ([b"late, from a fast clock"], 0, 0, 5),
+    )
+    assert read(kafka) == [b"old 1", b"old 2", b"new 1", b"new 2", b"new 3"]
+    assert "replaced" in caplog.text
+
+
+def test_a_wrong_clock_or_an_earlier_version_is_not_taken_for_a_replaced_job(kafka):
+    write_series(
+        kafka,
+        ([b"first"], 0, 2000, 5),
+        ([b"slow", b"clock"], 0, 2100, 6),
+        ([b"lower run, much later"], 0, 100, 2),
+        ([b"no", b"header"], 0, 50, None),
+    )
+    assert len(read(kafka)) == 6
+
+
+def test_a_reader_that_has_caught_up_never_goes_back_to_the_old_partition(kafka):
+    write_series(kafka, ([b"1"], 0, 30, None))
+    with contextlib.closing(tail(kafka, "out")) as batches:
+        assert next(batches) == [b"1"]
+        assert [] in batches
+        write_series(kafka, ([b"3"], 1, 10, None))
+        assert next(filter(None, batches)) == [b"3"]
+        write_series(kafka, ([b"2"], 0, 20, None), ([b"4"], 0, 0, None))
+        assert next(filter(None, batches)) == [b"4"]

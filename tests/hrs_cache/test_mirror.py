@@ -9,10 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hrs_cache import CacheMirror, HrsError
 from hrs_cache import mirror as mirror_module
-from hrs_cache.decisions import parse_all
-from pipeline.edge.mirror import CacheMirror
-from pipeline.errors import HrsError
 from tests.support.decisions import change, contents
 
 
@@ -29,7 +27,7 @@ def test_the_docstring_runs():
 
 
 def test_the_program_in_the_docs_runs(monkeypatch, capsys):
-    page = (Path(__file__).parents[3] / "docs/edge.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/messages.md").read_text()
     messages = [change(1, ["a"]), change(1, ["a"]), change(2, ["b"], ["a"])]
     monkeypatch.setattr("sys.stdin", io.StringIO("\n".join(map(json.dumps, messages))))
     exec(re.search(r"```python(.*?)```", page, re.DOTALL)[1], {})
@@ -96,11 +94,11 @@ def test_a_later_version_is_refused():
         fed({**change(1, ["a"]), "v": 2})
 
 
-def test_malformed_values_are_logged_and_skipped(caplog):
-    bad = [b"", b"\xff", b"[1]", b'{"type":"change"}', b'{"type":[]}', b"[" * 100_000]
-    good = b'{"type":"change","edge":"A","seq":1,"time":1,"admit":["a"],"evict":[]}'
-    assert [message["seq"] for message in parse_all([*bad, good])] == [1]
-    assert len(caplog.records) == len(bad)
+def test_a_malformed_message_is_refused_and_changes_nothing():
+    mirror = fed(change(1, ["a"]))
+    with pytest.raises(ValueError, match="admit"):
+        mirror.apply({**change(2), "admit": "b"})
+    assert (list(mirror.videos), mirror.seq, mirror.in_step) == (["a"], 1, True)
 
 
 @settings(derandomize=True, deadline=None, max_examples=150)
