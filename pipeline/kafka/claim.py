@@ -18,6 +18,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import TypeVar
 
 import msgspec
 import xxhash
@@ -27,6 +28,9 @@ from msgspec.structs import replace
 from pipeline.errors import HrsError
 from pipeline.kafka.client import UnreachableError
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.group import Group
+
+Answer = TypeVar("Answer")
 
 BEAT_SECONDS = 0.5
 QUIET_SECONDS = 4
@@ -80,14 +84,15 @@ class Claim:
         on_loss: Callable[[HrsError], None],
     ) -> None:
         self._cluster, self._topic, self._on_loss = cluster, topic, on_loss
-        self._prefix = cluster.settings.topic_prefix
+        self._prefix, self._group = cluster.settings.topic_prefix, Group(cluster.settings)
         self._peers = xxhash.xxh64_hexdigest(",".join(addresses).encode())
         self._stamp: Stamp | None = None
         self._leads = False
+        self._topics: list[str] = []
         self._positions: dict[int, int] = {}
         self._first: TopicPartition | None = None  # partition 0's commit, which bears the stamp
         self._stamped, self._erased_at = False, -math.inf
-        self._trusted_until = -math.inf
+        self._asked_at = self._renewed_at = self._trusted_until = -math.inf
         self._loss: HrsError | None = None
         self._complaint = ""
         self._closing = threading.Event()
@@ -100,16 +105,19 @@ class Claim:
 
     def take(self) -> None:
         """Get the prefix for this job, or raise `HrsError` if another job has it."""
-        holder = self._await_vacancy()
-        # An earlier version commits with no stamp, and shows only by erasing ours.
-        doubtful = not holder.has_ended() if holder else self._first is not None
-        self._stamp, self._leads = self._new_stamp(holder), True
-        self._erased_at = time.monotonic()
-        self._patiently(self._renew)
-        settled = time.monotonic() + (TRUST_SECONDS if doubtful else SETTLE_SECONDS)
-        while time.monotonic() < settled:
+        self._leads = True
+        settled = self._patiently(self._bid)
+        # Only a bid that was overwritten is made again. Otherwise two jobs in lockstep could each
+        # write just after the other had looked, and the lower would never see the higher.
+        while True:
             time.sleep(GLANCE_SECONDS)
-            self._patiently(self._renew)
+            last_look = time.monotonic() > settled
+            holder = self._patiently(self._look)
+            if holder and holder.run != self.run and self._stamped:
+                self._patiently(self._commit)
+                settled = time.monotonic() + TRUST_SECONDS
+            elif last_look:
+                break
         self._thread.start()
 
     def watch(self) -> None:
@@ -139,26 +147,33 @@ class Claim:
 
     def release(self) -> None:
         """Commit the last offsets, and let the next job start without a wait."""
-        if not self._thread.is_alive():
-            return
-        self._closing.set()
-        self._thread.join()
-        if self._stamp and not self._loss:
-            self._stamp = replace(self._stamp, released=True)
-            with contextlib.suppress(HrsError):
-                self._renew()
+        if self._thread.is_alive():
+            self._closing.set()
+            self._thread.join(PATIENCE_SECONDS)
+
+    def _bid(self) -> float:
+        """Stamp the prefix once it is vacant, and return the time from which the stamp counts."""
+        holder = self._await_vacancy()
+        self._stamp, self._erased_at = self._new_stamp(holder), time.monotonic()
+        # An earlier version commits with no stamp, and shows only by erasing ours.
+        doubtful = not holder.has_ended() if holder else self._first is not None
+        self._commit()
+        slow = time.monotonic() - self._asked_at > SETTLE_SECONDS
+        return time.monotonic() + (TRUST_SECONDS if doubtful or slow else SETTLE_SECONDS)
 
     def _await_vacancy(self) -> Stamp | None:
-        first = holder = self._patiently(self._read)
+        first = holder = self._read()
         if holder and not holder.has_ended():
             log.info("checking whether the last job on this prefix (%s) still runs", holder)
-        quiet = 0.0  # counted in looks, so that an outage does not pass for silence
-        while holder and not holder.has_ended() and quiet < QUIET_SECONDS:
+        quiet = 0.0  # counted in looks, so that a slow answer does not pass for silence
+        while holder and not holder.has_ended() and holder != self._stamp:
             if holder != first:
                 raise self._taken(holder)
+            if quiet >= QUIET_SECONDS:
+                break
             time.sleep(BEAT_SECONDS / 2)
             quiet += BEAT_SECONDS / 2
-            holder = self._patiently(self._read)
+            holder = self._read()
         return holder
 
     def _keep(self) -> None:
@@ -179,19 +194,29 @@ class Claim:
                 self._on_loss(error)
                 return
             self._closing.wait(BEAT_SECONDS)
+        if self._stamp:
+            self._stamp = replace(self._stamp, released=True)
+            with contextlib.suppress(HrsError):
+                self._renew()
+        self._group.close()
 
     def _renew(self) -> None:
-        assert self._stamp
-        asked, holder = time.monotonic(), self._read()
-        if holder and holder.run > self._stamp.run:
+        self._look()
+        self._commit()
+        self._renewed_at = self._asked_at
+
+    def _look(self) -> Stamp | None:
+        """Raise if another job has the prefix, and otherwise allow writing for a while."""
+        holder = self._read()
+        if holder and holder.run > self.run:
             raise self._taken(holder)
         if self._stamped and self._first is not None and not self._first.metadata:
             # Once, well after the start, may be an operator who resets the offsets.
-            if asked - self._erased_at < QUIET_SECONDS:
+            if self._asked_at - self._erased_at < QUIET_SECONDS:
                 raise self._taken("of an earlier version")
-            self._erased_at = asked
-        self._trusted_until = asked + TRUST_SECONDS
-        self._commit()
+            self._erased_at = self._asked_at
+        self._trusted_until = self._asked_at + TRUST_SECONDS
+        return holder
 
     def _commit(self) -> None:
         assert self._stamp
@@ -206,7 +231,7 @@ class Claim:
         ]
         try:
             if places:
-                self._cluster.commit(places)
+                self._group.commit(places)
                 self._stamped = self._leads
         except UnreachableError:
             raise
@@ -216,17 +241,22 @@ class Claim:
                 log.warning("no offset is committed, and a second job would go unseen: %s", error)
 
     def _read(self) -> Stamp | None:
-        """Return the highest run's stamp. Jobs with one prefix may read different topics."""
-        places = [place for place in self._cluster.group_offsets() if place.partition == 0]
-        self._first = next((place for place in places if place.topic == self._topic), None)
-        stamps = []
-        for place in places:
+        """Return the highest run's stamp."""
+        # A rival may read another topic, but can get ahead only at our start or while we are away.
+        if time.monotonic() - self._renewed_at < TRUST_SECONDS:
+            self._topics = []
+        elif not self._topics or self._thread.is_alive():
+            self._topics = self._cluster.topic_names()
+        self._asked_at = time.monotonic()
+        places = self._group.first_offsets({self._topic, *self._topics})
+        self._first, stamps = places.get(self._topic), []
+        for place in places.values():
             with contextlib.suppress(msgspec.DecodeError):
                 stamps.append(msgspec.json.decode(place.metadata or "", type=Stamp))
         ours = (stamp for stamp in stamps if stamp.prefix == self._prefix)
         return max(ours, key=lambda stamp: stamp.run, default=None)
 
-    def _patiently(self, ask: Callable[[], Stamp | None]) -> Stamp | None:
+    def _patiently(self, ask: Callable[[], Answer]) -> Answer:
         seconds = max(self._cluster.settings.broker_timeout, COORDINATOR_SECONDS)
         deadline = time.monotonic() + seconds
         while True:

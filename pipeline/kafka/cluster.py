@@ -1,18 +1,10 @@
-"""Questions to the Kafka cluster: whether it answers, and what our topics and group look like."""
+"""Questions to the Kafka cluster: whether it answers, and what our topics look like."""
 
 import contextlib
 import time
 from collections.abc import Iterable
-from concurrent.futures import Future
 
-from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
-    KafkaError,
-    KafkaException,
-    Producer,
-    TopicCollection,
-    TopicPartition,
-)
+from confluent_kafka import KafkaError, KafkaException, Producer, TopicCollection
 from confluent_kafka.admin import AdminClient, ClusterMetadata, ConfigResource, ResourceType
 from confluent_kafka.cimpl import NewTopic
 
@@ -22,7 +14,6 @@ from pipeline.kafka.diagnosis import diagnose, note_advertised
 from pipeline.kafka.settings import KafkaSettings
 
 CREATION_SECONDS = 30
-GROUP_SECONDS = 3
 
 
 class Cluster:
@@ -85,6 +76,7 @@ class Cluster:
                 found = [asker.list_topics(topic, CREATION_SECONDS) for topic in missing]
                 if all(self.partitions(topic) for answer in found for topic in answer.topics):
                     return []
+        self.topic_configs(missing)  # unlike a creation, this soon fails on a wrong address
         new = [NewTopic(t, partitions, config={"cleanup.policy": "delete"}) for t in missing]
         answers = self._admin.create_topics(new, request_timeout=CREATION_SECONDS)
         deadline = time.monotonic() + CREATION_SECONDS
@@ -100,41 +92,6 @@ class Cluster:
                     raise HrsError(f"the topic {topic} was created, but Kafka does not list it")
                 time.sleep(0.05)
         return missing
-
-    def group_offsets(self) -> list[TopicPartition]:
-        """Return what the job's group has committed, on any topic."""
-        group = self.settings.group
-        asked = [ConsumerGroupTopicPartitions(group)]
-        answers = self._admin.list_consumer_group_offsets(asked, request_timeout=GROUP_SECONDS)
-        return self._of_group(answers[group])
-
-    def commit(self, places: list[TopicPartition]) -> None:
-        """Commit offsets for the job's group, which has no members."""
-        group = self.settings.group
-        asked = [ConsumerGroupTopicPartitions(group, places)]
-        answers = self._admin.alter_consumer_group_offsets(asked, request_timeout=GROUP_SECONDS)
-        for place in self._of_group(answers[group]):
-            if place.error:
-                raise self._group_failure(place.error)
-
-    def _of_group(self, answer: Future[ConsumerGroupTopicPartitions]) -> list[TopicPartition]:
-        try:
-            return answer.result().topic_partitions or []
-        except KafkaException as error:
-            raise self._group_failure(error.args[0]) from None
-        finally:
-            self._admin.poll(0)
-            self._errors.clear()
-
-    def _group_failure(self, error: KafkaError) -> HrsError:
-        group, cause = self.settings.group, describe(error, self.settings)
-        if error.code() == KafkaError.GROUP_AUTHORIZATION_FAILED:
-            return HrsError(f"Kafka denies access to the group {group}: this user needs Read on it")
-        if error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED:
-            return HrsError("Kafka denies access to the job's input topic: it needs Read on it")
-        if error.code() == KafkaError.UNKNOWN_MEMBER_ID:
-            return HrsError(f"other consumers have joined the group {group}")
-        return UnreachableError(f"the group {group} does not answer: {cause}")
 
     def _has_controller(self, topic: str) -> bool:
         """librdkafka's built-in cluster has none: it makes any topic that a producer asks about."""

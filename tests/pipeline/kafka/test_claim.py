@@ -13,6 +13,7 @@ from pipeline.errors import HrsError
 from pipeline.kafka.claim import QUIET_SECONDS, TRUST_SECONDS, Claim, Stamp
 from pipeline.kafka.client import open_consumer
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.group import Group
 
 
 @pytest.fixture
@@ -39,7 +40,8 @@ def claim(kafka, losses):
 def stamp_from_afar(kafka, run):
     stamp = Stamp(kafka.topic_prefix, run, "far-host", 7, "elsewhere", "")
     place = TopicPartition(kafka.topic("requests"), 0, 40, msgspec.json.encode(stamp).decode())
-    Cluster(kafka).commit([place])
+    with contextlib.closing(Group(kafka)) as group:
+        group.commit([place])
 
 
 def committed(kafka):

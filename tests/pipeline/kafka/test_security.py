@@ -178,4 +178,8 @@ def test_a_wrong_advertised_address_is_named(server, kafka, via):
     with pytest.raises(HrsError, match=named):
         next(tail(settings, "decisions", until_end=True))
     with pytest.raises(HrsError, match=named):
-        Replay(settings).send([REQUESTS])
+        Cluster(settings).create_missing([kafka.topic("new")], 1)
+    with pytest.raises(HrsError, match=named):
+        writer = Writer(settings)
+        writer.send(kafka.topic("decisions"), [b""], "A")
+        writer.confirm()
