@@ -6,9 +6,8 @@ from collections.abc import Mapping
 
 from bytewax.outputs import Sink
 
-from operators.records import Refit, Tally
 from pipeline.errors import HrsError
-from pipeline.flow import Sinks
+from pipeline.flow import Report, Sinks
 from pipeline.job.kafka_sink import KafkaSink, keyed_by_edge, keyed_by_partition
 from pipeline.job.plan import Plan
 from pipeline.job.stopping import exit_on_error
@@ -41,7 +40,7 @@ class KafkaOutput:
             log.info("a second job on this prefix is seen only if its group.id is %s", kafka.group)
         self._claim.take()
 
-    def sinks(self, reports: Sink[tuple[str, Tally | Refit]]) -> Sinks:
+    def sinks(self, reports: Sink[tuple[str, Report]]) -> Sinks:
         topic, writer = self._plan.kafka.topic, Writer(self._plan.kafka)
         sink = functools.partial(KafkaSink, writer, self._claim, self._cluster)
         return Sinks(
