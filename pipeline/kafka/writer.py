@@ -1,7 +1,6 @@
 """A producer that never loses a message in silence."""
 
 import functools
-import itertools
 import logging
 import time
 from collections.abc import Callable, Iterable
@@ -66,16 +65,15 @@ class Writer:
     ) -> None:
         """Send values with one key and timestamp. Only the first has `headers`, which are slow."""
         produce: Callable[..., None] = self._producer.produce
-        shared = {"partition": partition, "timestamp": timestamp}
-        rest = iter(values)
-        for value in itertools.islice(rest, 1):
-            self._insist(topic, value, key, headers=headers, **shared)
-        for value in rest:
+        marks: Headers | None = headers
+        for value in values:
             try:
                 # By position, as keywords would add half to the cost. The gaps are for callbacks.
-                produce(topic, value, key, partition, None, None, timestamp)
+                produce(topic, value, key, partition, None, None, timestamp, marks)
             except (BufferError, KafkaException):
-                self._insist(topic, value, key, **shared)
+                options = {"partition": partition, "timestamp": timestamp, "headers": marks}
+                self._insist(topic, value, key, **options)
+            marks = None
 
     def confirm(self) -> None:
         """Return once Kafka has acknowledged everything that was sent."""
