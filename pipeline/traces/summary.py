@@ -8,7 +8,7 @@ import numpy as np
 
 from operators.records import Requests
 from operators.stream.hashing import keys_of
-from operators.stream.record_table import Table, pair_keys, record
+from operators.stream.table import Table, pair_keys, record
 from pipeline.traces.access.suggestions import suggest_pattern
 from pipeline.traces.reader import Served, Trace
 from pipeline.traces.settings import TraceSettings

@@ -7,7 +7,7 @@ import pyarrow as pa
 
 from operators.model.arrays import Flags, Ints
 from operators.stream.ordering import order_of
-from operators.stream.record_table import pair_keys
+from operators.stream.table import pair_keys
 from operators.videos.viewings import Viewings
 from pipeline.traces.batches import to_keyed
 from pipeline.traces.cells import to_numpy

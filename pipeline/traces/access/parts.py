@@ -9,7 +9,7 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Flags, Ints
 from operators.settings import parse_capacity
-from operators.stream.record_table import pair_keys
+from operators.stream.table import pair_keys
 from pipeline.errors import HrsError
 from pipeline.traces.access.urls import Urls
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
