@@ -6,7 +6,6 @@ from collections.abc import Mapping
 
 from bytewax.outputs import Sink
 
-from pipeline.errors import HrsError
 from pipeline.flow import Report, Sinks
 from pipeline.job.kafka_sink import KafkaSink, keyed_by_edge, keyed_by_partition
 from pipeline.job.plan import Plan
@@ -59,5 +58,5 @@ class KafkaOutput:
 
 
 @exit_on_error()
-def _leave(error: HrsError) -> None:
+def _leave(error: Exception) -> None:
     raise error

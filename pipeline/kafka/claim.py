@@ -81,7 +81,7 @@ class Claim:
         cluster: Cluster,
         topic: str,
         addresses: tuple[str, ...],
-        on_loss: Callable[[HrsError], None],
+        on_loss: Callable[[Exception], None],
     ) -> None:
         self._cluster, self._topic, self._on_loss = cluster, topic, on_loss
         self._prefix, self._group = cluster.settings.topic_prefix, Group(cluster.settings)
@@ -93,7 +93,7 @@ class Claim:
         self._first: TopicPartition | None = None  # partition 0's commit, which bears the stamp
         self._stamped, self._erased_at = False, -math.inf
         self._asked_at = self._renewed_at = self._trusted_until = -math.inf
-        self._loss: HrsError | None = None
+        self._loss: Exception | None = None
         self._complaint = ""
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep, name="claim", daemon=True)
@@ -189,7 +189,7 @@ class Claim:
                         raise self._taken(seen)
             except UnreachableError as error:
                 log.debug("%s", error)  # the reader reports outages
-            except HrsError as error:
+            except Exception as error:  # without this thread, the job could never write again
                 self._loss = error
                 self._on_loss(error)
                 return
@@ -209,7 +209,7 @@ class Claim:
         """Raise if another job has the prefix, and otherwise allow writing for a while."""
         holder = self._read()
         if holder and holder.run > self.run:
-            raise self._taken(holder)
+            raise self._taken(holder, "has taken over")
         if self._stamped and self._first is not None and not self._first.metadata:
             # Once, well after the start, may be an operator who resets the offsets.
             if self._asked_at - self._erased_at < QUIET_SECONDS:
@@ -272,10 +272,10 @@ class Claim:
         host, pid = socket.gethostname(), os.getpid()
         return Stamp(self._prefix, run, host, pid, _pid_space(), self._peers)
 
-    def _taken(self, holder: Stamp | str) -> HrsError:
+    def _taken(self, holder: Stamp | str, deed: str = "is writing") -> HrsError:
         return HrsError(
-            f"another job ({holder}) is writing {self._cluster.settings.topic('decisions')}, and "
-            "two would mix their decisions: stop that job, or give this one another --topic-prefix"
+            f"another job ({holder}) {deed} {self._cluster.settings.topic('decisions')}, and two "
+            "would mix their decisions: run only one, or give each its own --topic-prefix"
         )
 
 
