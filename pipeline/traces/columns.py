@@ -26,7 +26,7 @@ USUAL_NAMES = {
     "url": "url uri requesturi requesturl clientrequesturi csuristem clientrequestpath "
     "csuri uripath urlpath requestpath path request",
     "query": "csuriquery query querystring args uriquery",
-    "client": "client clientid clientip cip remoteaddr remoteip clientaddr requestip ip",
+    "client": "client clientip cip remoteaddr ip remoteip clientaddr requestip clientid",
     "forwarded": "httpxforwardedfor xforwardedfor forwardedfor xff",
     "user": "remoteuser",
     "agent": "useragent httpuseragent csuseragent clientrequestuseragent requestuseragent agent ua",
@@ -146,7 +146,9 @@ class Roles:
         wants_urls = self._has_pattern or "url" in self.chosen
         by_url = "url" in found and (wants_urls or "video" not in found)
         is_log = by_url or ("status" in found and ("url" in found or "method" in found))
-        if is_log or "event" in found:
+        # Beside a video's id, a URL still tells which part was asked for.
+        names_parts = self._parts and "url" in found and "part" not in found
+        if is_log or names_parts or "event" in found:
             dropped = {"size"}  # what a log calls bytes is one response, not a video
         else:
             has_parts = self._parts or "part" in found
@@ -155,7 +157,7 @@ class Roles:
                 of_part = self._parts or plain(names[found["size"]]) == "bytes"
                 dropped.add("size" if of_part else "bytes")
         dropped -= self.chosen.keys()
-        dropped.add("video" if by_url else "url")
+        dropped.add("video" if by_url else "" if names_parts else "url")
         return {role: at for role, at in found.items() if role not in dropped}
 
     def _required(self, found: dict[str, int]) -> list[str]:

@@ -119,7 +119,7 @@ def note_idle_flags(report: Report, settings: TraceSettings) -> None:
 
 
 TIME_FLAGS = {
-    "timezone": ("local", "every time is Unix time or states its zone"),
+    "timezone": ("local", "the trace has no local times"),
     "date_order": ("ordered", "no date could be read in two ways"),
     "time_unit": ("number", "no time is a number"),
     "time_origin": ("number", "no time is a number"),

@@ -80,9 +80,8 @@ class RecordReader:
         if block.data.strip():
             with suppress(HrsError):
                 layout, _ = self._new_layout(block)
-                list(layout.parse(block.after(layout.top), final=True))
-                if layout.top or layout.header.format != "csv":
-                    self.header = layout.header
+                list(layout.parse(block, final=True))
+                self._take_header(layout, block)
 
     def read(
         self, values: Values, keys: Values | None, offsets: Sequence[int] | Ints | None
@@ -91,30 +90,26 @@ class RecordReader:
         block, records = self._lines(values)
         tables: list[pa.Table] = []
         faults: dict[int, Fault] = {}
-        pending = np.arange(block.count)  # the lines that no layout has read
+        pending = np.arange(block.count)  # the lines that no layout has read, now in `block`
         for number in range(MOST_LAYOUTS):
-            is_new = number == len(self._layouts)
-            if not block.data.strip() or (is_new and not self._add_layout(block)):
+            if not block.data.strip() or not (found := self._layout(number, block)):
                 break
-            layout, attempt = self._layouts[number]
-            owners = records[pending]
-            attempt.offsets = () if offsets is None else np.asarray(offsets)[owners]
-            body = block.after(layout.top) if is_new else block
-            tables += self._rows(body, layout, attempt, owners, keys)
-            failed = sorted(attempt.faults)
-            lines = block.data.split(b"\n") if failed else []
-            failed = [line for line in failed if not self._is_header(lines[line])]
+            layout, attempt = found
+            attempt.offsets = () if offsets is None else np.asarray(offsets)[records[pending]]
+            tables += self._rows(block, layout, attempt, records[pending], keys)
+            self._take_header(layout, block)
+            lines = block.data.split(b"\n") if attempt.faults else []
+            is_sound = not lines or sum(map(bool, lines)) > len(attempt.faults)
+            if is_sound and number == len(self._layouts):
+                self._layouts.append(found)
+            if is_sound and not number:
+                vars(self._file).update({name: getattr(attempt, name) for name in DESCRIBED})
+            failed = [n for n in sorted(attempt.faults) if not self._is_no_row(lines[n])]
             faults = {pending[n]: faults.get(pending[n], attempt.faults[n]) for n in failed}
             pending = pending[failed]
-            if is_new and len(failed) == sum(map(bool, lines)) > 0:
-                self._layouts.pop()
-                break
-            self._describe(layout, attempt)
-            block = Block(b"".join(lines[line] + b"\n" for line in failed), 0, len(failed))
-        else:
-            block = Block(b"", 0, 0)
-        if not faults and block.count:
-            filled = (n for n, line in enumerate(block.lines()) if line.strip())
+            block = Block(b"".join(lines[n] + b"\n" for n in failed), 0, len(failed))
+        if not faults:
+            filled = (n for n, line in enumerate(block.lines()) if line.strip()[:1] not in "#")
             faults = dict.fromkeys(filled, NOT_UNDERSTOOD)
         rows = pa.concat_tables(tables) if tables else ROWS.empty_table()
         rows = rows.sort_by("line") if len(tables) > 1 else rows
@@ -140,27 +135,29 @@ class RecordReader:
         attempt = Attempt(self._file.report, self._file.name)
         return Layout(block, attempt, self._maker.roles, self._settings, self.header), attempt
 
-    def _add_layout(self, block: Block) -> bool:
+    def _layout(self, number: int, block: Block) -> tuple[Layout, Attempt] | None:
+        """Return a known layout, or after those a new one, which is kept if it reads a line."""
+        if number != len(self._layouts):
+            return self._layouts[number] if number < len(self._layouts) else None
         try:
             layout, attempt = self._new_layout(block)
         except HrsError as error:
             if not self._layouts:
                 self._file.report.notes.setdefault("puzzle", str(error))
-            return False
-        if is_other := all(attempt.kind != known.kind for _, known in self._layouts):
-            self._layouts.append((layout, attempt))
-        return is_other
+            return None
+        is_other = all(attempt.kind != known.kind for _, known in self._layouts)
+        return (layout, attempt) if is_other else None
 
-    def _describe(self, layout: Layout, attempt: Attempt) -> None:
-        self.header = layout.header if layout.header.names else self.header
-        if attempt is self._layouts[0][1]:
-            vars(self._file).update({name: getattr(attempt, name) for name in DESCRIBED})
+    def _take_header(self, layout: Layout, block: Block) -> None:
+        """Keep a header that a record stated, and not one that was only guessed from junk."""
+        header = layout.header
+        if header.names and header != self.header:
+            top = block.head(layout.top).data.splitlines()[-1:]
+            if header.format != "csv" or any(_is_header(line, header) for line in top):
+                self.header = header
 
-    def _is_header(self, line: bytes) -> bool:
-        """Tell a table's header, which a producer may send again at any time."""
-        _, names, separator = self.header
-        fields = separator and split(line.decode(), separator)
-        return bool(fields) and [field.strip() for field in fields or ()] == list(names)
+    def _is_no_row(self, line: bytes) -> bool:
+        return line.startswith(b"#") or _is_header(line, self.header)
 
     def _lines(self, values: Values) -> tuple[Block, Ints]:
         """Return the records as lines from number 0, and each line's record."""
@@ -187,3 +184,9 @@ class RecordReader:
             text = text.rstrip(b"\n")
         is_spread = b"\n" in text and text.startswith(b"{") and read_record(text.decode())
         return text.replace(b"\n", b" ") if is_spread else text
+
+
+def _is_header(line: bytes, header: KnownHeader) -> bool:
+    """Tell a table's header, which a producer may send again at any time."""
+    fields = split(line.decode(), header.separator) if header.separator else None
+    return [field.strip() for field in fields or ()] == list(header.names) != []

@@ -121,7 +121,7 @@ class RowMaker:
 
     def _sizes(self, cells: Cells) -> Ints:
         role = "bytes" if self._settings.parts and cells.has("bytes") else "size"
-        if role == "bytes" and cells.has("stored"):
+        if cells.has("stored") and (role == "bytes" or not cells.has("size")):
             return cells.numbers("stored")
         sizes = read_sizes(cells, role)
         if (unreadable := sizes == UNREADABLE).any():

@@ -13,7 +13,7 @@ from pipeline.traces.access.videos import VideoFinder
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.spans import keys_of
+from pipeline.traces.spans import keys_of, lengths_of
 from pipeline.traces.values.numbers import read_sizes
 
 OK, PARTIAL, NOT_MODIFIED = 200, 206, 304
@@ -21,6 +21,7 @@ STATUS = re.compile(r"(?:\w+/)?(\d{3})(?:\.\d+| [A-Za-z ]+)?", re.ASCII)  # Squi
 MISS = re.compile(r"miss|pass|expired|dynamic|shield|_modified|^(0|false|int)\b", re.IGNORECASE)
 HIT = re.compile(r"hit|stale|updating|revalidated|unmodified|^(1|true)$", re.IGNORECASE)
 PATHS_KEPT = 2000
+MANY_ROWS = 1000
 WATCHED_ROWS = 100_000  # of each trace, for paths that are on several hosts
 
 
@@ -50,7 +51,8 @@ class AccessLog:
             reason = f"the URL does not match {self._finder.flag}"
             unwanted[reason] = to_numpy(cells.columns["video"].is_null())
         if self._settings.parts and cells.has("status"):
-            empty = cells.has("bytes") & (sent == 0)
+            empty = sent == 0
+            empty[empty] = lengths_of(cells.where(empty).text("bytes")) > 0  # else not logged
             unwanted["no body was sent"] = empty | (cells.numbers("code") == NOT_MODIFIED)
         keep = np.ones(len(cells), np.bool_)
         for reason, rows in unwanted.items():
@@ -59,7 +61,7 @@ class AccessLog:
         if urls:
             self._note_guesses(cells, urls, keep)
         cells = cells.where(keep)
-        if urls and self._settings.parts and len(cells):
+        if urls and self._settings.parts and len(cells) and not cells.has("part"):
             cells = cells.having(cached=cells.numbers("cached", -1).astype(np.int8))
             partial = cells.numbers("code", PARTIAL if cells.has("range") else OK) == PARTIAL
             return self._parts.stored(cells, partial)
@@ -83,7 +85,9 @@ class AccessLog:
         return unwanted
 
     def _with_videos(self, cells: Cells, urls: Urls) -> Cells:
-        videos, named = self._finder.find(urls)
+        videos, named = (
+            (cells.ids("video"), None) if cells.has("video") else self._finder.find(urls)
+        )
         if self._settings.parts:
             return cells.having(video=videos, piece=self._parts.files(cells, urls, named))
         download = ~urls.is_segment & (cells.numbers("code") != PARTIAL)
@@ -100,7 +104,7 @@ class AccessLog:
         if len(report.paths) < PATHS_KEPT:
             served = urls.is_get & (cells.numbers("code", OK) // 100 == 2)
             report.paths += some_of(urls.path, served, PATHS_KEPT // 4)
-        if not self._finder.pattern:
+        if not self._finder.pattern and "video" not in cells.file.columns:
             report.notes["pattern"] = (
                 "With no --video-pattern, each path is a video, "
                 "and segments and playlists belong to their folder."
@@ -115,9 +119,18 @@ class AccessLog:
                 "The log has no status, so errors count as requests; "
                 "name the column with --columns status=NAME."
             )
+        if not self._watched and len(cells) >= MANY_ROWS and cells.has("client"):
+            self._note_one_address(cells)
         if self._watched < WATCHED_ROWS and not self._settings.per_host:
-            self._watched += len(cells)
             self._note_hosts(cells, urls, kept)
+        self._watched += len(cells)
+
+    def _note_one_address(self, cells: Cells) -> None:
+        if all(len(cells.text(role).unique()) == 1 for role in ("client", "forwarded")):
+            cells.file.report.notes["address"] = (
+                "The first lines all have one client address, as behind a load balancer, so "
+                "viewers with the same agent count as one. Log X-Forwarded-For."
+            )
 
     def _note_hosts(self, cells: Cells, urls: Urls, kept: Flags) -> None:
         if urls.host.unique().to_pylist() == [""]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from operators.model.arrays import Bytes, Ints
+from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
 from pipeline.traces.cells import Cells
 from pipeline.traces.lines import Block
@@ -63,8 +63,8 @@ def scan(block: Block) -> Ints:
     return spans
 
 
-def count_fitting(block: Block) -> int:
-    return int(np.count_nonzero(scan(block)[1, STATUS]))
+def fitting(block: Block) -> Flags:
+    return scan(block)[1, STATUS] > 0
 
 
 @compiled
@@ -151,16 +151,19 @@ def _find_core(data: Bytes, words: Ints, count: int) -> tuple[int, int, int]:
         elif mark == QUOTE and time != NONE:
             has_status = word + 1 < count and _is_status(data, words, word + 1)
             if _is_request(data, start, end):
-                return time, word, word + 1 if has_status else _status(data, words, count, word)
-            if broken == NONE and has_status:
+                return time, word, _status(data, words, count, word)
+            if broken == NONE and has_status and data[words[word + 1, START]] >= ord("4"):
                 broken, broken_time = word, time  # such as "-", from a client that sent nothing
     return broken_time, broken, NONE if broken == NONE else broken + 1
 
 
 @inlined
 def _status(data: Bytes, words: Ints, count: int, request: int) -> int:
-    """Find a status that does not follow its request: it stands just before it, or further on."""
-    if _is_status(data, words, request - 1):
+    """The status follows the request, unless it stands before it and only the bytes follow."""
+    has_two = request + 2 < count and _is_number(data, words, request + 2)
+    if _is_status(data, words, request - 1) and not (
+        has_two and _is_status(data, words, request + 1)
+    ):
         return request - 1
     for word in range(request + 1, count):
         if _is_status(data, words, word):

@@ -25,7 +25,6 @@ from pipeline.traces.report import FileReport, shown_line
 
 NESTED_SAMPLE = 100  # records of a block in which nested fields are looked for
 MOST_KEYS = 1000
-PINNED = ("time", "video", "url")
 
 
 class JsonLines:
@@ -76,9 +75,10 @@ class JsonLines:
         for role, (name, *_) in self._file.preset.columns.items():
             if role in ("range", "content_range", "forwarded") and role not in self._roles.chosen:
                 names.setdefault(role, [name])
+        pinned = {"time", "video" if "video" in names else "url"} & names.keys()
         # One odd record must not change where all the others have their time and their video.
         self._roles = self._roles.having(
-            {r: n[0] for r, n in names.items() if r in PINNED and not n[0].isdecimal()}
+            {role: names[role][0] for role in pinned if not names[role][0].isdecimal()}
         )
         used = dict.fromkeys(name for spelled in names.values() for name in spelled if name in keys)
         self._keys, self._nested = keys if len(keys) < MOST_KEYS else used, nested

@@ -98,6 +98,9 @@ def _shape(
 
 def as_column(values: list[Any], numeric: bool = False, lists: bool = False) -> pa.Array:
     """Only times are `numeric`. With `lists`, as headers are, a list stands for its first item."""
+    if values and type(values[0]) is str:
+        with suppress(pa.ArrowException):
+            return pa.array(values, pa.string())
     kinds = set(map(type, values)) - {type(None)}
     if lists and list in kinds:
         return as_column([(v[0] if v else None) if type(v) is list else v for v in values])

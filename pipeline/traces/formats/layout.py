@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from pipeline.traces.cells import Cells
 from pipeline.traces.columns import NotUnderstoodError, Roles
-from pipeline.traces.formats.combined import Combined, count_fitting
+from pipeline.traces.formats.combined import Combined, fitting
 from pipeline.traces.formats.delimited import Delimited
 from pipeline.traces.formats.header import TENCENT_FIELDS, find_header, separator_of
 from pipeline.traces.formats.json_lines import JsonLines
@@ -59,10 +59,16 @@ class Layout:
         self._table = NO_HEADER
         self.top = 0  # the lines above the rows
         sample = block.head(SAMPLE_LINES)
+        self._share = 1 / 3  # of the lines, that a format must fit
         try:
             self._parser = self._unwrapped(sample, block, roles)
         except NotUnderstoodError as error:
-            raise NotUnderstoodError(_with_line(str(error), sample, self._template)) from None
+            # A container's log starts with other output, and a server mixes its errors in.
+            self._share = 1 / SAMPLE_LINES
+            try:
+                self._parser = self._unwrapped(sample, block, roles, logs_only=True)
+            except NotUnderstoodError:
+                raise NotUnderstoodError(_with_line(str(error), sample, self._template)) from None
         file.wrappers = [wrapper.name for wrapper in self._wrappers]
         file.header_line = self.top and block.first + self.top - 1
 
@@ -94,13 +100,15 @@ class Layout:
         if not lines:
             raise NotUnderstoodError(f"{self._file.name}: its wrapped lines are empty.")
         can_nest = len(self._wrappers) < MOST_WRAPPERS
-        for wrapper in wrappers_of(lines, roles) if can_nest else ():
+        for wrapper in wrappers_of(lines, roles, self._share) if can_nest else ():
             inner, _ = wrapper.unwrap(sample, wants_hosts=False)
             # Like awk's, positions among words count those of a prefix too.
             is_open = wrapper.sure and not (roles.by_position and self._has_words(inner, roles))
             self._wrappers.append(wrapper)
             try:
-                return self._unwrapped(inner, inner, wrapper.inner_roles(roles), not is_open)
+                return self._unwrapped(
+                    inner, inner, wrapper.inner_roles(roles), logs_only or not is_open
+                )
             except NotUnderstoodError as error:
                 self._wrappers.pop()
                 puzzle = puzzle or (error if is_open else None)
@@ -109,6 +117,9 @@ class Layout:
         assert puzzle
         raise puzzle
 
+    def _mostly(self, matches: Iterable[object], lines: list[str]) -> bool:
+        return sum(map(bool, matches)) >= self._share * len(lines) - 1e-9
+
     def _has_words(self, block: Block, roles: Roles) -> bool:
         lines = _filled(block)
         return bool(lines) and find_header(lines, roles, (), self._separator).delimiter == " "
@@ -116,7 +127,7 @@ class Layout:
     def _choose(self, sample: Block, whole: Block, roles: Roles, logs_only: bool) -> Parser:
         file, lines, stated = self._file, _filled(sample), self._settings.format
         if self._template:
-            if 3 * self._template.match(sample)[1].sum() < len(lines):
+            if not self._mostly(self._template.match(sample)[1], lines):
                 raise NotUnderstoodError(f"{file.name}: the lines do not fit --line-format.")
             file.format = "line-format"
             return Templated(file, roles, self._template, "the line does not fit --line-format")
@@ -125,7 +136,7 @@ class Layout:
             return parser
         file.format = self._format(sample, roles) if stated == "auto" else stated
         if file.format == "combined":
-            if self._wrappers and 3 * count_fitting(sample) < len(lines):
+            if self._wrappers and not self._mostly(fitting(sample), lines):
                 raise NotUnderstoodError(f"{file.name}: the lines are not combined.")
             return Combined(file)
         if file.format in ("cloudfront", "w3c"):
@@ -143,7 +154,7 @@ class Layout:
     def _preset(self, lines: list[str], roles: Roles) -> Parser | None:
         for preset in presets():
             for kind in preset.lines:
-                if _mostly(re.match(kind.looks, line, re.ASCII) for line in lines):
+                if self._mostly((re.match(kind.looks, line, re.ASCII) for line in lines), lines):
                     reason = f"the line is not in the format of {preset.name}"
                     parser = Templated(self._file, roles, Template(kind.format), reason)
                     self._file.format, self._file.preset = "lines", preset
@@ -154,7 +165,7 @@ class Layout:
         lines, name = _filled(sample), self._file.name
         if fields := [line for line in lines if line.startswith(FIELDS)]:
             return "cloudfront" if any("x-edge-" in line for line in fields) else "w3c"
-        if _mostly(re.match(r'\{\s*".*\},?$', line) for line in lines):
+        if self._mostly((re.match(r'\{\s*".*\},?$', line) for line in lines), lines):
             return "jsonl"
         if re.match(r'(\[\s*)?\{\s*"', "".join(lines[:3])):
             if lines[0].startswith('{"'):
@@ -163,9 +174,9 @@ class Layout:
                 f"{name} is one JSON document, not an object a line; "
                 "jq -c '.[]' turns an array into JSON Lines"
             )
-        if not self._separator and 3 * count_fitting(sample) >= len(lines):
+        if not self._separator and self._mostly(fitting(sample), lines):
             is_table = roles.least_width or roles.fit(lines[0].split())
-            if not is_table or _mostly(map(PLAIN_COMBINED.match, lines)):
+            if not is_table or self._mostly(map(PLAIN_COMBINED.match, lines), lines):
                 return "combined"
         if self._known.format in ("cloudfront", "w3c"):
             return self._known.format
@@ -185,11 +196,6 @@ class Layout:
 
 def _filled(block: Block) -> list[str]:
     return [line.strip() for line in block.lines() if line.strip()]
-
-
-def _mostly(matches: Iterable[object]) -> bool:
-    found = list(map(bool, matches))
-    return 3 * sum(found) >= len(found)
 
 
 def _with_line(message: str, sample: Block, template: Template | None) -> str:

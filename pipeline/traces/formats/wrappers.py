@@ -98,10 +98,10 @@ def _known() -> tuple[list[Prefix], dict[str, list[str]]]:
     return [Prefix(**fields) for fields in known["prefixes"]], known["json"]
 
 
-def wrappers_of(lines: Sequence[str], roles: Roles) -> Iterator[Wrapper]:
-    """Yield what a third of these lines, or more, may be wrapped in."""
+def wrappers_of(lines: Sequence[str], roles: Roles, share: float) -> Iterator[Wrapper]:
+    """Yield what this share of the lines, or more, may be wrapped in."""
     prefixes, fields = _known()
-    yield from (p for p in prefixes if 3 * sum(map(p.fits, lines)) >= len(lines))
+    yield from (p for p in prefixes if sum(map(p.fits, lines)) >= share * len(lines))
     records = [record for line in lines if line[:1] == "{" and (record := read_record(line))]
 
     def present(names: Sequence[str], kinds: Any, least: float = 1) -> list[str]:
@@ -112,7 +112,7 @@ def wrappers_of(lines: Sequence[str], roles: Roles) -> Iterator[Wrapper]:
         return  # the user has named the record's own fields
     edges = [roles.chosen["edge"]] if "edge" in roles.chosen else fields["edge"]
     others = {"sender": present(fields["host"], str), "edge": present(edges, str | int)}
-    for field in present(fields["line"], str | dict, len(lines) / 3):
+    for field in present(fields["line"], str | dict, share * len(lines)):
         yield Shipped(field, {role: names[0] for role, names in others.items() if names})
 
 

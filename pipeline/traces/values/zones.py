@@ -1,6 +1,6 @@
 """From the clock on the wall to Unix time, across changes of daylight saving."""
 
-from datetime import timedelta, tzinfo
+from datetime import UTC, timedelta, tzinfo
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class WallClock:
 
     def to_unix(self, wall: Floats, cells: Cells) -> Floats:
         """Convert seconds on the wall since 1970. NaN stays, and marks times that never were."""
-        if not np.isnan(wall).all():
+        if self.zone is not UTC and not np.isnan(wall).all():
             cells.file.report.spellings.add("local")
         if (fixed := self.zone.utcoffset(None)) is not None:
             return wall - fixed.total_seconds()

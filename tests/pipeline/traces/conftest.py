@@ -16,6 +16,11 @@ class Read:
             [value for batch in batches for value in getattr(batch, name).tolist()]
             for name in ("time", "video", "edge", "size", "negative")
         )
+        self.part, self.client = (
+            [value for batch in batches for value in getattr(batch, name).tolist()]
+            for name in ("part", "client")
+        )
+        self.trace = trace
         self.rows = list(zip(self.time, self.video, self.edge, self.size, strict=True))
         self.warnings = "\n".join(self.report.warnings())
 
@@ -25,13 +30,13 @@ def read(tmp_path, monkeypatch):
     """Read paths, or contents that become the files `trace1`, `trace2` and so on."""
     monkeypatch.chdir(tmp_path)
 
-    def read(*sources, **settings):
+    def read(*sources, cache=None, **settings):
         paths = []
         for number, source in enumerate(sources, 1):
             paths.append(source if isinstance(source, Path) else Path(f"trace{number}"))
             if not isinstance(source, Path):
                 paths[-1].write_bytes(source.encode() if isinstance(source, str) else source)
-        return Read(Trace(paths, TraceSettings(**settings)))
+        return Read(Trace(paths, TraceSettings(**settings), cache=cache))
 
     return read
 

@@ -1,11 +1,14 @@
 import io
-from datetime import UTC, datetime
+import random
+from datetime import UTC, datetime, timedelta, timezone
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
+import pyarrow as pa
 import pytest
 
 from pipeline.errors import HrsError
+from pipeline.traces.values.log_times import read_log_times
 
 SECOND = 1431532839  # 2015-05-13 16:00:39 UTC
 
@@ -150,3 +153,12 @@ def test_a_spreadsheets_days_are_not_taken_for_seconds(read):
 def test_a_wrong_setting_is_named(read, settings):
     with pytest.raises(HrsError, match="--" + next(iter(settings)).replace("_", "-")):
         read(table(1), **settings)
+
+
+def test_the_times_of_logs_agree_with_the_standard_library():
+    draw = random.Random(0)
+    zones = [timezone(timedelta(minutes=15 * draw.randrange(-48, 57))) for _ in range(2000)]
+    seconds = [draw.randrange(100_000, 7_258_000_000) for _ in zones]
+    texts = [f"{moment:%d/%b/%Y:%T %z}" for moment in map(datetime.fromtimestamp, seconds, zones)]
+    assert read_log_times(pa.array(texts))[0].tolist() == seconds
+    assert read_log_times(pa.array(["29/Feb/2015:00:00:00 +0000"])) is None

@@ -1,0 +1,107 @@
+import pytest
+
+from operators.settings import CacheSettings
+from pipeline.errors import HrsError
+from tests.support.logs import PATTERN, Hit, combined, log
+
+TABLE = "time,video,part,bytes,client\n1,a,0/1,10,0\n2,a,0/2,20,0\n3,a,0/1,10,7\n"
+
+
+def numbered(keys):
+    return [list(dict.fromkeys(keys)).index(key) for key in keys]
+
+
+def responses(read, *lines, **settings):
+    """Read (status, bytes sent, trailing fields) of one file as (part's number, size)."""
+    text = "".join(
+        combined(Hit(n, "/videos/a/f.mp4", status=status, sent=sent), end=f" {end}") + "\n"
+        for n, (status, sent, end) in enumerate(lines)
+    )
+    result = read(text, parts=True, video_pattern=PATTERN, **settings)
+    return list(zip(numbered(result.part), result.size, strict=True))
+
+
+def test_a_table_of_parts_is_not_folded(read):
+    result = read(TABLE, parts=True)
+    assert (result.size, numbered(result.part)) == ([10, 20, 10], [0, 1, 0])
+    assert numbered(result.client) == [0, 0, 1]
+    assert all(result.client)
+    assert result.warnings == ""
+
+
+def test_without_the_flag_its_viewings_count_and_its_bytes_are_no_sizes(read):
+    result = read(TABLE)
+    assert result.rows == [(1, "a", "default", 0), (3, "a", "default", 0)]
+    assert not any(result.client + result.part)
+    assert "--parts" in result.warnings
+
+
+def test_a_client_alone_folds_nothing(read):
+    assert read("time,video,client,bytes\n1,a,x,5\n2,a,x,5\n").size == [5, 5]
+
+
+def test_a_url_beside_a_video_names_the_part(read):
+    text = "time,video,url,bytes\n1,a,/1.ts?t=1,5\n2,a,/1.ts?t=2,5\n3,a,/2.ts,6\n"
+    result = read(text, parts=True)
+    assert (result.video, numbered(result.part), result.size) == (["a"] * 3, [0, 0, 1], [5, 5, 6])
+
+
+@pytest.mark.parametrize(
+    ("settings", "parts"),
+    [
+        ({}, [0, 0, 0, 1]),
+        ({"part_query": ("n",)}, [0, 0, 1, 2]),
+        ({"video_pattern": "/([^/]+)/(?P<part>[^/]+)$"}, [0, 0, 0, 0]),
+    ],
+)
+def test_a_token_makes_no_new_part(read, settings, parts):
+    urls = ["/x/a/1.ts?t=1&n=1", "/x/a/1.ts?n=1&t=2", "/x/a/1.ts?n=2", "/y/a/1.ts?n=2"]
+    result = read(log(combined, [Hit(0, url) for url in urls]), parts=True, **settings)
+    assert numbered(result.part) == parts
+
+
+def test_a_response_without_a_body_is_no_part(read):
+    assert responses(read, (304, 180, ""), (200, 0, ""), (200, "-", ""), (200, 9, "")) == [(0, 9)]
+
+
+RANGES = [
+    (206, 1000, '"bytes 0-999/5000"'),
+    (206, 10, '"bytes 1000-2999/5000"'),  # aborted
+    (206, 1000, 'range="bytes=0-999"'),
+    (206, 1500, '"bytes 3500-4999/5000"'),
+    (200, 2100, '"-"'),  # aborted
+]
+
+
+def test_ranges_count_as_the_cache_stores_them(read):
+    assert responses(read, *RANGES) == [(0, 1000), (1, 2000), (0, 1000), (2, 1500), (2, 2100)]
+    whole = responses(read, *RANGES, slice_size="whole")
+    assert whole == [(0, 5000), (0, 5000), (0, 1000), (0, 5000), (0, 2100)]
+    sliced = responses(read, *RANGES, slice_size="2k")
+    assert sliced == [(0, 2048), (0, 2048), (0, 1000), (1, 2048), (2, 904), (0, 2048), (1, 52)]
+
+
+def test_an_abort_keeps_the_announced_length(read):
+    text = "time,url,status,bytes_sent,content_length\n1,/a/1.ts,200,10,900\n2,/a/2.ts,200,7,-\n"
+    assert read(text, parts=True).size == [900, 7]
+
+
+@pytest.mark.parametrize("size", ["big", "5"])
+def test_a_slice_size_that_is_wrong(read, size):
+    with pytest.raises(HrsError, match="--slice-size"):
+        read(TABLE, parts=True, slice_size=size)
+
+
+def test_what_is_missing_is_said(read):
+    warnings = read("time,video\n1,a\n", parts=True).warnings
+    assert all(f"{role}=NAME" in warnings for role in ("part", "client", "bytes"))
+
+
+@pytest.mark.parametrize(
+    ("text", "capacity", "warned"),
+    [("1,a,", "1GB", True), ("1,a,5", "1GB", False), ("1,a,", "10", False)],
+)
+def test_a_capacity_in_bytes_needs_sizes(read, text, capacity, warned):
+    cache = CacheSettings(capacity=capacity, default_size="7MB")
+    result = read(f"time,video,size\n{text}\n", cache=cache)
+    assert ("--default-size, 7MB" in result.warnings) == warned
