@@ -55,7 +55,12 @@ def _video_or_trace(command: Command) -> Command:
 @takes_trace(required=False)
 @_video_or_trace
 @prints_to_output
-@click.option("--at", type=_moment, metavar="TIME", help="Unix seconds or ISO 8601; else the end.")
+@click.option(
+    "--at",
+    type=_moment,
+    metavar="TIME",
+    help="Unix seconds, or ISO 8601 (UTC by default); else the end.",
+)
 @click.option(
     "--top",
     type=click.IntRange(1),
@@ -111,7 +116,7 @@ def explain(
         warn_unused("with a trace", KafkaSettings)
         warn_unused("on an explanation", "delay", "contents_hours")
         warn_other_preset(model)
-        ledger = evidence.from_trace(read_trace(paths, trace, "Running"), model, cache)
+        ledger = evidence.from_trace(read_trace(paths, trace, "Running", cache), model, cache)
     elif kafka.brokers and not paths:
         why = "with --brokers: the answer comes from what the job published"
         warn_unused(why, TraceSettings, CacheSettings, ModelSettings, but=("edge",))

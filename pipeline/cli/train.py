@@ -9,9 +9,10 @@ from operators.settings import ModelSettings
 from pipeline.cli.arguments import takes_trace
 from pipeline.cli.given import warn_other_preset, warn_unused
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import read_trace
+from pipeline.cli.trace_input import warn_if_all_name_their_edge, with_progress
 from pipeline.files import check_writable
 from pipeline.traces.settings import TraceSettings
+from pipeline.units import counted
 
 OF_THE_JOB_ALONE = ("refit_hours", "horizon", "key_groups")
 
@@ -32,17 +33,21 @@ def train(
     """Fit a whole trace, and write a model file that `hrs run --init FILE` starts from."""
     from operators import training
     from pipeline.model_file import write_model
+    from pipeline.traces.reader import Trace
 
     warn_unused("on training, which fits once and caches nothing", *OF_THE_JOB_ALONE)
     warn_other_preset(model)
     check_writable(output, paths)
-    trained, fits = training.train(read_trace(paths, trace, "Training"), model, time.perf_counter)
+    opened = Trace(paths, trace)
+    requests = with_progress(opened, "Training")
+    trained, fits = training.train(requests, model, time.perf_counter, trace.parts)
+    warn_if_all_name_their_edge(opened)
     for fit in fits:
         if fit.failure:
             click.echo(f"the fit for {fit.subject!r} failed: {fit.failure}", err=True)
     write_model(output, trained, model)
     videos, edges = len(set(trained.pairs.video)), len(set(trained.pairs.edge))
     click.echo(
-        f"wrote {output}: the {model.model} model of {videos:,} videos at {edges:,} edges, "
-        f"from {trained.span / 86400:.1f} days"
+        f"wrote {output}: the {model.model} model of {counted(videos, 'video')} at "
+        f"{counted(edges, 'edge')}, from {trained.span / 86400:.1f} days"
     )

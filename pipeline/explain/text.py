@@ -16,6 +16,7 @@ TERMS = {
     "restraint": "the effect of silences and negative events",
 }
 CUTOFF = "the priority of the weakest cached video"
+WORTH = "above 1 while viewers stream its held parts, and below if they skip the old ones"
 UNITS = {-1: "hits per hour per byte", 0: "requests per hour", 1: "bytes saved per hour"}
 NOTABLE_SHARE = 0.1
 
@@ -32,9 +33,7 @@ def in_words(e: Explanation) -> str:
     if e.held_parts is not None:
         facts["holds"] = holdings(e)
     if e.worth is not None:
-        facts["worth"] = (
-            f"{e.worth:.4g}, by which its {e.expected:.4g} viewings per hour are weighed"
-        )
+        facts["worth"] = f"{e.worth:.3g}, {WORTH}"
     lines = [
         f"{e.video!r} is {status} at edge {e.edge!r}, as of {time_text(e.time)}.",
         *_surprise(e),
@@ -75,6 +74,7 @@ def terms(e: Explanation) -> dict[str, str]:
     """Say in a few words what each term of a listing means."""
     return {
         "priority": f"{priority_unit(e)}{_ahead(e)}; the highest are cached",
+        **({} if e.worth is None else {"worth": WORTH}),
         "cut-off": CUTOFF,
         "why": f"where the {demand(e)}s that are expected now come from:",
         **{name: TERMS[name] for name in e.parts if name in TERMS},
@@ -82,12 +82,14 @@ def terms(e: Explanation) -> dict[str, str]:
 
 
 def reason(e: Explanation) -> str:
-    """Name the parts that matter, as shares of all that raises the intensity."""
+    """Name the parts that matter, as shares of all that raises the intensity, and any worth."""
     raised = sum(value for value in e.parts.values() if value > 0)
     shares = sorted(
         ((value / (raised or 1), name) for name, value in e.parts.items()), reverse=True
     )
-    notable = (f"{name} {share:.0%}" for share, name in shares if abs(share) >= NOTABLE_SHARE)
+    notable = [f"{name} {share:.0%}" for share, name in shares if abs(share) >= NOTABLE_SHARE]
+    if e.worth is not None and abs(e.worth - 1) >= NOTABLE_SHARE:
+        notable.append(f"worth ×{e.worth:.3g}")
     return ", ".join(notable) or "nothing is expected"
 
 
@@ -103,8 +105,8 @@ def demand(e: Explanation) -> str:
 
 
 def priority_unit(e: Explanation) -> str:
-    if e.worth is not None:
-        return "weighted viewings per hour" + " per byte" * (e.size_power < 0)
+    if e.worth is not None and e.size_power == 0:
+        return "viewings per hour × worth"
     return UNITS[e.size_power]
 
 

@@ -6,7 +6,13 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 
+from operators.records import Tally
+from operators.settings import CacheSettings, ModelSettings
+from pipeline import offline
 from pipeline.cli.main import hrs
+from pipeline.flow import Sinks
+from pipeline.traces.reader import Trace
+from pipeline.traces.settings import TraceSettings
 from pipeline.traces.writer import write_csv
 from tests.support.jobs import flags_of, run
 from tests.support.streams import START, at_hours, decisions, stream
@@ -138,3 +144,19 @@ def test_what_cannot_be_explained_says_why(trace, flags, message):
     result = invoke("explain", *flags, "--input", trace)
     assert result.exit_code == 1
     assert message in result.stderr
+
+
+def test_under_parts_it_agrees_with_the_job_on_order_and_disk(tmp_path):
+    trace, capacity = tmp_path / "parts.csv", "2GB"
+    shape = "--requests", 20_000, "--videos", 200, "--edges", 1, "--days", 0.5
+    assert invoke("generate", "--parts", *shape, "-o", trace).exit_code == 0
+    listing = explained(trace, "--parts", "--capacity", capacity, "--top", 200)
+    held = [e for e in listing["top"] if e["cached"]]
+
+    said, reports = [], []
+    sinks = Sinks(offline.Calling(said.append), reports=offline.Calling(reports.append))
+    requests = Trace([trace], TraceSettings(parts=True))
+    offline.run(requests, sinks, ModelSettings(), CacheSettings(capacity=capacity, parts=True))
+    assert [e["video"] for e in held] == json.loads(said[-1].values[-1])["videos"]
+    used = [report.used for report in reports if isinstance(report, Tally)][-1]
+    assert sum(e["held_bytes"] for e in held) == used > 10**9
