@@ -1,6 +1,6 @@
 """Settings of the commands that consume decisions."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
@@ -14,41 +14,82 @@ class FollowSettings(Struct, frozen=True, kw_only=True):
 
 
 class EdgeSettings(Struct, frozen=True, kw_only=True):
+    store: Annotated[
+        Literal["proxy-cache", "purge", "files"],
+        Meta(description="Drive nginx's proxy_cache, a cache that takes PURGE, or plain files."),
+    ] = "files"
     edge: Annotated[str, Meta(min_length=1, description="The edge whose decisions to obey.")]
-    origin: Annotated[str, Meta(description="Where videos come from: http(s)://HOST[:PORT].")]
     video_paths: Annotated[
         tuple[str, ...],
         Meta(
             min_length=1,
-            description="Where a video is: /files/{video}.mp4, or /hls/{video}/index.m3u8 for a "
-            "whole folder.",
+            description="Where videos are: /files/{video}.mp4, or /vod/*/{video}/index.m3u8.",
         ),
     ]
-    cache_dir: Annotated[str, Meta(description="A new or empty folder, for this edge alone.")]
-    listen: Annotated[str, Meta(description="The [HOST:]PORT of nginx.")] = "127.0.0.1:8080"
-    access_log: Annotated[str, Meta(description="The log that nginx writes.")] = (
+    cache_dir: Annotated[
+        str | None, Meta(description="The folder of proxy_cache_path; for files, an empty one.")
+    ] = None
+    origin: Annotated[
+        str | None, Meta(description="Where videos come from: http(s)://HOST[:PORT].")
+    ] = None
+    listen: Annotated[str, Meta(description="The [HOST:]PORT where the cache serves viewers.")] = (
+        "127.0.0.1:8080"
+    )
+    access_log: Annotated[str, Meta(description="The log that the cache writes.")] = (
         "/var/log/nginx/hrs-access.log"
     )
-    nginx_group: Annotated[
-        str | None,
-        Meta(description="The group of nginx's workers; www-data by default, where allowed."),
-    ] = None
     origin_ca: Annotated[str, Meta(description="The certificates that an https origin needs.")] = (
         "/etc/ssl/certs/ca-certificates.crt"
     )
     ignore_query: Annotated[
-        bool, Meta(description="Drop a video URL's query; otherwise such a URL is never cached.")
+        bool, Meta(description="Cache one copy of a video's file, whatever the URL's query.")
     ] = False
     hold_seconds: Annotated[
         float, Meta(gt=0, le=86_400, description="How long a missed file waits for its admit.")
     ] = 60.0
-    holding_limit: Annotated[
-        str, Meta(description="nginx stores no miss while the holding area is larger.")
-    ] = "10GB"
-    min_free: Annotated[
-        str, Meta(description="Nothing is stored while the disk has less free.")
-    ] = "1GB"
+    min_free: Annotated[str, Meta(description="The space to leave free on the disk.")] = "1GB"
     downloads: Annotated[
         int, Meta(ge=0, le=64, description="Videos to prefetch at once; 0 leaves it to viewers.")
     ] = 2
-    download_limit: Annotated[str, Meta(description="The most to prefetch for one video.")] = "20GB"
+
+    max_size: Annotated[str, Meta(description="proxy-cache: the printed cache's size.")] = "10GB"
+    cache_zone: Annotated[
+        str, Meta(description="proxy-cache: the name in proxy_cache_path's keys_zone.")
+    ] = "hrs"
+    key_pattern: Annotated[
+        str | None,
+        Meta(description="proxy-cache: a regular expression whose group takes the id from a key."),
+    ] = None
+    vary_headers: Annotated[
+        tuple[str, ...], Meta(description="proxy-cache: the headers that the origin's Vary names.")
+    ] = ("origin", "accept-encoding")
+    removal_port: Annotated[
+        int, Meta(ge=1, le=65_535, description="proxy-cache: nginx's loopback port for removals.")
+    ] = 8079
+    purge_address: Annotated[
+        str | None, Meta(description="purge: the [HOST:]PORT that takes PURGE; else --listen.")
+    ] = None
+    agent_dir: Annotated[
+        str | None, Meta(description="The folder of the agent's own state; else CACHE_DIR-agent.")
+    ] = None
+    send_log: Annotated[bool, Meta(description="Also send the access log to Kafka.")] = False
+    dry_run: Annotated[bool, Meta(description="Only report what would be removed.")] = False
+    max_silence: Annotated[
+        float, Meta(gt=0, description="Seconds without a decision after which removals pause.")
+    ] = 300.0
+    metrics_address: Annotated[
+        str | None,
+        Meta(
+            description="Serve /metrics and /health at [HOST:]PORT; HOST is 127.0.0.1 by default."
+        ),
+    ] = None
+
+    nginx_group: Annotated[
+        str | None, Meta(description="files: the group of nginx's workers; else www-data.")
+    ] = None
+    holding_limit: Annotated[
+        str, Meta(description="files: nginx stores no miss while the holding area is larger.")
+    ] = "10GB"
+    download_limit: Annotated[
+        str, Meta(description="files: the most to prefetch for one video.")
+    ] = "20GB"

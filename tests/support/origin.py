@@ -15,7 +15,9 @@ class File:
     framing: str = "length"  # or "chunked", or "close"
     cut: bool = False  # hang up halfway
     gate: threading.Event | None = None  # wait halfway until this is set
-    needs: tuple[str, str] | None = None  # a request header without which the answer is 403
+    needs: tuple[str, str] | None = None  # a request header without which the answer is `refusal`
+    refusal: int = 403
+    cors: bool = False  # allow the page that asks, as S3 does
 
 
 class OriginServer(ThreadingHTTPServer):
@@ -55,12 +57,14 @@ class _Handler(BaseHTTPRequestHandler):
         file = self.server.files.get(target, File(status=404))
         file = file if isinstance(file, File) else File(file)
         if file.needs and self.headers[file.needs[0]] != file.needs[1]:
-            file = File(status=403)
+            file = File(status=file.refusal, headers={"Location": "/sign-in"})
         status, headers, body = file.status, dict(file.headers), file.body
+        if file.cors and self.headers["Origin"]:
+            headers["Access-Control-Allow-Origin"] = self.headers["Origin"]
         if status == 200 and (
             span := re.fullmatch(r"bytes=(\d+)-(\d*)", self.headers["Range"] or "")
         ):
-            first, last = int(span[1]), int(span[2] or len(body) - 1)
+            first, last = int(span[1]), min(int(span[2] or len(body)), len(body) - 1)
             headers["Content-Range"] = f"bytes {first}-{last}/{len(body)}"
             status, body = 206, body[first : last + 1]
         headers |= {

@@ -8,11 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 from pipeline.edge.files.download import Download
 from pipeline.edge.files.housekeeping import Housekeeper
-from pipeline.edge.files.prefetch import Prefetcher
 from pipeline.edge.files.site import Site
 from pipeline.edge.files.store import Store
 from pipeline.edge.following import Follower
 from pipeline.edge.mirror import CacheMirror, Update
+from pipeline.edge.playlists import has_ranges, links
+from pipeline.edge.prefetch import Prefetcher
 from pipeline.kafka.settings import KafkaSettings
 
 log = logging.getLogger(__name__)
@@ -21,8 +22,9 @@ log = logging.getLogger(__name__)
 class Agent:
     def __init__(self, site: Site) -> None:
         self._site, self._settings = site, site.settings
-        self._store = Store(site.folders)
+        self._store = Store(site.folders, self._note_ranged_files)
         self._prefetcher = Prefetcher(self._download)
+        self._ranged_files = Prefetcher(self._download)  # each as VIDEO/PATH
         self._housekeeper = Housekeeper(
             self._store, site.settings.hold_seconds, site.holding_limit, site.min_free
         )
@@ -71,7 +73,7 @@ class Agent:
         fitting: list[str] = []
         unfit: list[str] = []
         for video in videos:
-            (fitting if self._site.layout.entry_paths(video) else unfit).append(video)
+            (fitting if self._site.layout.fits(video) else unfit).append(video)
         if unfit:
             log.warning("%d ids fit none of --video-paths, such as %r", len(unfit), unfit[0][:200])
         return fitting
@@ -88,11 +90,23 @@ class Agent:
                 if not self._store.admit(video) and self._settings.downloads:
                     self._prefetcher.add(video)
 
-    def _download(self, video: str) -> None:
+    def _note_ranged_files(self, video: str, path: str, playlist: str) -> None:
+        """nginx stores no range, so a file that players read in ranges is fetched here."""
+        origin = self._site.origin
+        if self._settings.downloads and has_ranges(playlist):
+            for url in links(playlist, f"{origin.scheme}://{origin.authority}{path}"):
+                place = self._site.layout.locate(origin.target_of(url) or "")
+                if place and place[0] == video and not self._store.file(*place).exists():
+                    self._ranged_files.add("".join(place))
+
+    def _download(self, name: str) -> None:
+        video, slash, path = name.partition("/")
         if not self._housekeeper.has_room():
             raise OSError(errno.ENOSPC, "the disk has less than --min-free left")
         site = self._site
-        Download(video, site.origin, site.layout, self._store, site.download_limit).run()
+        Download(
+            video, site.origin, site.layout, self._store, site.download_limit, slash + path
+        ).run()
 
     @contextlib.contextmanager
     def _helpers(self) -> Iterator[None]:
@@ -109,6 +123,7 @@ class Agent:
         housekeeper = start(self._housekeeper.run)
         for _ in range(self._settings.downloads):
             start(self._prefetcher.run)
+        start(self._ranged_files.run)
         try:
             yield
         finally:

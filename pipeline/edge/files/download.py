@@ -10,9 +10,10 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 from pipeline.edge.files.layout import Layout
-from pipeline.edge.files.origin import MissingError, Origin, RefusedError, get
-from pipeline.edge.files.playlists import is_live, links, read_playlist
+from pipeline.edge.files.responses import MissingError, RefusedError, get
 from pipeline.edge.files.store import Store
+from pipeline.edge.origin import Origin
+from pipeline.edge.playlists import is_live, links, read_playlist
 
 CHUNK_BYTES = 1 << 20
 MAX_FILES = 100_000
@@ -28,20 +29,28 @@ class Download:
     """One attempt. Each file is served as soon as it is whole, and a later attempt skips it.
 
     Playlists are untrusted: a link is followed only to this video's own files at the origin.
+    With `only`, it fetches that one path.
     """
 
     def __init__(
-        self, video: str, origin: Origin, layout: Layout, store: Store, limit: int
+        self,
+        video: str,
+        origin: Origin,
+        layout: Layout,
+        store: Store,
+        limit: int,
+        only: str = "",
     ) -> None:
         self._video, self._origin, self._layout, self._store = video, origin, layout, store
         self._bytes_left = limit
-        self._entries = layout.entry_paths(video)
+        self._entries = [only] if only else layout.entry_paths(video)
         self._queue, self._seen = deque(self._entries), set(self._entries)
         self._left_out: list[str] = []
 
     def run(self) -> None:
         """Raises OSError if it is worth trying again."""
         self._store.collect(self._video)
+        self._bytes_left -= self._store.bytes_of(self._video)
         absent = 0
         with contextlib.closing(self._origin.connect()) as connection:
             while self._queue and self._store.wants(self._video):
@@ -64,7 +73,6 @@ class Download:
     def _take(self, connection: HTTPConnection, path: str) -> None:
         cached = self._store.file(self._video, path)
         if cached.is_file():
-            self._bytes_left -= cached.stat().st_size
             self._follow_links(cached, path)
             return
         descriptor, name = tempfile.mkstemp(prefix="prefetch-", dir=self._store.folders.temp)

@@ -9,7 +9,8 @@ import threading
 import time
 from pathlib import Path
 
-from pipeline.edge.files.store import Store, walk
+from pipeline.edge.files.store import Store, playlist_in, walk
+from pipeline.edge.playlists import is_live
 
 # nginx finds the present slot by cutting the last digit off the time in seconds.
 SLOT_SECONDS = 10
@@ -83,16 +84,17 @@ class Housekeeper:
 
 
 def _sweep(top: Path, now: float, seconds: float) -> int:
-    """Delete files older than `seconds`, and empty folders. Return the bytes that stay."""
+    """Delete files older than `seconds`, live playlists and empty folders. Return what stays."""
     kept = 0
-    for path, status, folder in walk(top):
+    for found in walk(top):
+        path, status, folder = found
         # Not mtime: nginx sets that to the origin's Last-Modified.
         age = now - status.st_ctime
         if stat.S_ISDIR(status.st_mode):
             if age > QUIET_SECONDS:
                 with contextlib.suppress(OSError):
                     os.rmdir(path.name, dir_fd=folder)
-        elif age > seconds:
+        elif age > seconds or is_live(playlist_in(found)):
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(path.name, dir_fd=folder)
         else:

@@ -4,11 +4,8 @@ import re
 from collections.abc import Sequence
 from urllib.parse import quote, unquote
 
-from pipeline.errors import HrsError
-
-SLOT = "{video}"
-TEMPLATE = re.compile(r"/(?:[\w.~/-]*)\{video\}[\w.~/-]*", re.ASCII)
-UNESCAPED = "!$&'()*+,;=:@[]"  # what browsers leave as it is in a path, besides letters and -._~
+from pipeline.edge.playlists import UNESCAPED
+from pipeline.traces.video_paths import SLOT, pattern_of
 
 # A file is stored under the very path that the origin was asked for, escapes and all. So the two
 # cannot read a path differently, and no request can put one file in the place of another.
@@ -25,7 +22,6 @@ ODD = "|".join(
     ]
 )
 PLAIN_PATH = rf"^(?![^?]*(?:{ODD}))(/[A-Za-z0-9._~%/!$&'()*+,;=:@\[\]-]{{1,1024}})"
-VIDEO = "([^/.][^/]*)"
 
 
 class Layout:
@@ -36,7 +32,7 @@ class Layout:
         #: Matches a request target that may be stored; its group is the path.
         self.path_pattern = PLAIN_PATH + (r"(?:\?.*)?$" if ignore_query else "$")
         #: Tried in order on a decoded path; the group is the video.
-        self.video_patterns = [_pattern_of(template) for template in templates]
+        self.video_patterns = [pattern_of(template) for template in templates]
 
     def locate(self, target: str) -> tuple[str, str] | None:
         """Return the video and the path of a request target, or None if it is never stored."""
@@ -47,25 +43,18 @@ class Layout:
                     return found[1], plain[1]
         return None
 
-    def entry_paths(self, video: str) -> list[str]:
-        """Return the files or playlists that a video may have. An id that fits no URL has none.
+    def fits(self, video: str) -> bool:
+        """The gate for ids from outside: one that fits a URL is a safe name for a folder."""
+        return bool(self._paths_of(video, [t.replace("*", "any") for t in self._templates]))
 
-        This is the gate for ids from outside: one that has a path is a safe name for a folder.
-        """
+    def entry_paths(self, video: str) -> list[str]:
+        """Return the files or playlists that a video may have, where its id alone tells."""
+        return self._paths_of(video, [t for t in self._templates if "*" not in t])
+
+    def _paths_of(self, video: str, templates: list[str]) -> list[str]:
         try:
             escaped = quote(video, safe=UNESCAPED)
         except UnicodeError:
             return []
-        paths = [template.replace(SLOT, escaped) for template in self._templates]
+        paths = [template.replace(SLOT, escaped) for template in templates]
         return [path for path in paths if self.locate(path) == (video, path)]
-
-
-def _pattern_of(template: str) -> str:
-    if not (TEMPLATE.fullmatch(template) and re.match(PLAIN_PATH, template.replace(SLOT, "v"))):
-        raise HrsError(
-            f"--video-paths has {template!r}, but expected a file's path of letters, digits and "
-            f"-._~ with one {SLOT}, such as /files/{SLOT}.mp4 or /hls/{SLOT}/index.m3u8"
-        )
-    before, after = template.replace(".", r"\.").split(SLOT)
-    ending, is_folder, _ = after.partition("/")
-    return f"^{before}{VIDEO}{ending}{'/' if is_folder else '$'}"

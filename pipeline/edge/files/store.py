@@ -6,11 +6,12 @@ import os
 import shutil
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from pipeline.edge.files.folders import Folders
+from pipeline.edge.playlists import PLAYLISTS, is_live, read_playlist
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +39,24 @@ def delete(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-class Store:
-    """Safe across threads. Ids must have passed `Layout.entry_paths`, or come from the disk."""
+def playlist_in(found: Found) -> str:
+    """Return the text of a playlist, and none for any other file."""
+    if found.path.suffix in PLAYLISTS and stat.S_ISREG(found.status.st_mode):
+        with contextlib.suppress(FileNotFoundError):
+            return read_playlist(found.path) or ""
+    return ""
 
-    def __init__(self, folders: Folders) -> None:
-        self.folders = folders
+
+class Store:
+    """Safe across threads. Ids must have passed `Layout.fits`, or come from the disk.
+
+    `on_playlist` is given the video, the path and the text of each playlist that viewers bring in.
+    """
+
+    def __init__(
+        self, folders: Folders, on_playlist: Callable[[str, str, str], None] = lambda *_: None
+    ) -> None:
+        self.folders, self._on_playlist = folders, on_playlist
         self._admitted: set[str] = set()
         self._lock = threading.RLock()
 
@@ -59,6 +73,10 @@ class Store:
     def file(self, video: str, path: str) -> Path:
         return self.folders.cache / video / path.lstrip("/")
 
+    def bytes_of(self, video: str) -> int:
+        found = walk(self.folders.cache / video)
+        return sum(status.st_size for _, status, _ in found if stat.S_ISREG(status.st_mode))
+
     def admit(self, video: str) -> bool:
         """Take in what the disk has of a video, and tell whether it has anything."""
         cached = self.folders.cache / video
@@ -68,6 +86,8 @@ class Store:
                 delete(cached)
                 with contextlib.suppress(FileNotFoundError):
                     (self.folders.aside / video).rename(cached)
+            for found in walk(cached):
+                self._review(video, cached, found)
             self.collect(video)
             return cached.exists()
 
@@ -89,9 +109,20 @@ class Store:
         """Move the files that nginx has stored for an admitted video into the cache."""
         holding = self.folders.holding / video
         with self._lock:
-            for path, status, folder in walk(holding) if self.wants(video) else ():
-                if stat.S_ISREG(status.st_mode):
+            for found in walk(holding) if self.wants(video) else ():
+                path, status, folder = found
+                if stat.S_ISREG(status.st_mode) and self._review(video, holding, found):
                     self.place(video, str(path.relative_to(holding)), path.name, folder)
+
+    def _review(self, video: str, top: Path, found: Found) -> bool:
+        """Tell whether a file stays. A live playlist does not, as it would never be renewed."""
+        playlist = playlist_in(found)
+        if is_live(playlist):
+            os.unlink(found.path.name, dir_fd=found.folder)
+            return False
+        if playlist:
+            self._on_playlist(video, f"/{found.path.relative_to(top)}", playlist)
+        return True
 
     def place(self, video: str, path: str, source: str, folder: int | None = None) -> None:
         """Move a whole file into the cache, unless its video has been evicted meanwhile."""

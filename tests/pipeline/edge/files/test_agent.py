@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -53,6 +54,46 @@ def test_admit_prefetch_and_evict_of_files_and_hls(folder, origin, kafka):
         agent.terminate()
         assert agent.wait() == 0
         assert [edge.get(path(video))[2] for video in "ac"] == ["cache", "relay"]
+
+
+RANGED = {
+    "index.m3u8": b"#EXTM3U\n#EXTINF:4,\n#EXT-X-BYTERANGE:2@0\nall.mp4\n#EXT-X-ENDLIST\n",
+    "index.mpd": b'<?xml version="1.0"?><MPD><Period><AdaptationSet><Representation>'
+    b"<BaseURL>all.mp4</BaseURL></Representation></AdaptationSet></Period></MPD>",
+}
+
+
+def test_media_that_players_read_in_ranges_is_stored_once_admitted(folder, origin, kafka):
+    edge = Edge(folder, origin.url)
+    with edge.nginx(), edge.agent(kafka):
+        for video, (name, playlist) in zip("xy", RANGED.items(), strict=True):
+            origin.files |= {f"/hls/{video}/{name}": playlist, f"/hls/{video}/all.mp4": b"media"}
+            edge.get(f"/hls/{video}/{name}")
+            assert edge.get(f"/hls/{video}/all.mp4", Range="bytes=0-1") == (206, b"me", "relay")
+        publish(kafka, change(1, ["x", "y"]))
+        eventually(lambda: len(edge.files("cache")) == 4)
+        for video in "xy":
+            assert edge.get(f"/hls/{video}/all.mp4", Range="bytes=2-3") == (206, b"di", "cache")
+
+
+def test_a_folder_and_a_configuration_of_the_first_release_work_on(folder, origin, kafka):
+    edge = Edge(folder, origin.url)
+    printed = Path(__file__).with_name("printed-by-0.1.0.conf").read_text()
+    edge.config = printed.replace("/srv/hrs", str(folder)).replace(":8080", f":{edge.port}")
+    edge.config = edge.config.replace(":9000", f":{origin.server_port}")
+    live = "/hls/show/index.m3u8"
+    for name, body in [("a" + path("a"), b"kept"), ("show" + live, b"#EXTM3U\n#EXTINF:4,\n1.ts")]:
+        (edge.root / "cache" / name).parent.mkdir(parents=True)
+        (edge.root / "cache" / name).write_bytes(body)
+    publish(kafka, change(1, ["a", "show"]))
+    with edge.nginx(), edge.agent(kafka):
+        for number in (2, 3):  # a live playlist is renewed, though no header marks it
+            origin.files[live] = b"#EXTM3U\n#EXTINF:4,\n%d.ts" % number
+            eventually(lambda: edge.get(live)[1] == origin.files[live])
+        assert edge.get(path("a")) == (200, b"kept", "cache")
+        assert edge.get(path("b"))[2] == "origin"
+        publish(kafka, change(2, ["b"], ["a", "show"]))
+        holds(edge, "b")
 
 
 def test_a_restart_reconciles_without_replaying_history(folder, origin, kafka):
@@ -152,7 +193,7 @@ def test_while_kafka_is_down_nginx_serves_and_the_sweep_goes_on(folder, origin, 
 
 # The interpreter may be where only root can read, so all is loaded before the user changes.
 AS_ANOTHER_USER = """
-import encodings.idna, grp, os
+import encodings.idna, encodings.utf_8_sig, grp, os
 import pipeline.cli.edge, pipeline.edge.files.agent
 from pipeline.cli.main import main
 os.setgroups([grp.getgrnam("www-data").gr_gid]); os.setgid(4321); os.setuid(4321); os.umask(0o077)

@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from pipeline.edge.files.download import Download
 from pipeline.edge.files.folders import Folders
 from pipeline.edge.files.layout import Layout
-from pipeline.edge.files.origin import Origin
-from pipeline.edge.files.playlists import links
 from pipeline.edge.files.store import Store
+from pipeline.edge.origin import Origin
+from pipeline.edge.playlists import links
 from tests.support.edge import VIDEO_PATHS, eventually
 from tests.support.origin import File, OriginServer
 

@@ -34,6 +34,22 @@ def test_a_miss_is_held_for_a_minute_whatever_its_modification_time(store):
     assert cached.exists() and not list(store.folders.holding.iterdir())
 
 
+def test_live_playlists_are_neither_held_nor_cached(store):
+    texts = {
+        "live.m3u8": "#EXTM3U\n#EXTINF:4,\n1.ts",
+        "live.mpd": "<?xml version='1.0'?>\n<!-- made by -->\n<MPD\ttype='dynamic'/>",
+        "done.m3u8": "#EXTM3U\n#EXTINF:4,\n1.ts\n#EXT-X-ENDLIST",
+        "done.mpd": '<MPD type="static"/>',
+    }
+    for video in "ab":
+        for name, text in texts.items():
+            put(store.folders.holding / video / name).write_text(text)
+    store.admit("a")
+    Housekeeper(store, 60, 1000, 0).tidy(time.time())
+    for folder in (store.folders.cache / "a", store.folders.holding / "b"):
+        assert {file.name for file in folder.iterdir()} == {"done.m3u8", "done.mpd"}
+
+
 def test_what_was_set_aside_or_abandoned_goes_too(store):
     put(store.folders.cache / "a/1.ts")
     store.evict("a", set_aside=True)

@@ -7,14 +7,15 @@ import ssl
 import subprocess
 import threading
 import time
+import uuid
 
 import pytest
 
 from pipeline.edge.files.download import Download
 from pipeline.edge.files.folders import Folders
 from pipeline.edge.files.layout import Layout
-from pipeline.edge.files.origin import Origin
 from pipeline.edge.files.store import Store
+from pipeline.edge.origin import Origin
 from tests.support.edge import VIDEO_PATHS, Edge, eventually
 from tests.support.nginx import NGINX, open_folder, request
 from tests.support.origin import File, OriginServer
@@ -117,12 +118,11 @@ def test_a_response_that_is_cut_short_is_not_stored(edge, origin, framing):
 @pytest.mark.parametrize(
     "file",
     [
-        File(b"gone", status=404),
         File(b"oops", status=500),
-        File(b"moved", status=302, headers={"Location": "/files/b.mp4"}),
         File(b"zipped", headers={"Content-Encoding": "gzip"}),
         File(b"mine", headers={"Cache-Control": "Private"}),
         File(b"live", headers={"Cache-Control": "public, max-age=2"}),
+        File(b"shared", headers={"Cache-Control": "s-maxage=2"}),
     ],
     ids=lambda file: file.body.decode(),
 )
@@ -138,11 +138,62 @@ def test_a_chunked_response_with_a_long_life_is_stored(edge, origin):
     assert edge.get(A) == (200, BODY, "holding")
 
 
+def test_a_playlist_is_stored_unless_its_only_lifetime_is_a_date(edge, origin):
+    expires = {"Expires": "Thu, 01 Jan 2099 00:00:00 GMT"}
+    origin.files[A] = origin.files["/hls/live/index.m3u8"] = File(b"x", headers=expires)
+    origin.files["/hls/b/index.m3u8"] = File(
+        b"x", headers=expires | {"Cache-Control": "max-age=99"}
+    )
+    for target in origin.files:
+        edge.get(target)
+    assert {name.split("/")[0] for name in stored(edge)} == {"a", "b"}
+
+
+@pytest.mark.parametrize(
+    ("file", "allowed"),
+    [
+        (File(BODY, cors=True), "{page}"),
+        (File(BODY, headers={"Access-Control-Allow-Origin": "*"}), "*"),
+        (File(BODY), None),
+    ],
+    ids=["echoed", "any", "none"],
+)
+def test_a_page_is_allowed_what_the_origin_allows_it_wherever_the_file_is(
+    edge, origin, file, allowed
+):
+    path = f"/files/{(video := uuid.uuid4().hex)}.mp4"
+    origin.files[path] = file
+
+    def check(page, **headers):
+        with request(edge.port, path, Origin=page, **headers) as response:
+            assert response.read() in (BODY, BODY[1:])
+            given = response.headers.get_all("Access-Control-Allow-Origin")
+            assert given == (allowed and [allowed.format(page=page)])
+
+    check("https://a.test", Range="bytes=1-")  # relayed
+    check("https://a.test")  # a miss
+    eventually(lambda: stored(edge))
+    check("https://b.test")
+    Store(Folders(edge.root)).admit(video)
+    check("https://a.test")
+    assert len(origin.asked) == 4, "two fetches, and one question per page"
+
+
+def test_a_page_still_gets_a_cached_file_that_the_origin_has_lost(edge, origin):
+    origin.files["/files/lost.mp4"] = BODY
+    edge.get("/files/lost.mp4")
+    origin.files.clear()
+    assert edge.get("/files/lost.mp4", Origin="https://a.test") == (200, BODY, "holding")
+
+
+@pytest.mark.parametrize("refusal", [302, 403, 404])
 @pytest.mark.parametrize("header", ["Cookie", "Authorization"])
-def test_a_file_that_needs_credentials_reaches_only_those_who_have_them(edge, origin, header):
-    origin.files[A] = File(BODY, needs=(header, "member"))
+def test_a_file_that_needs_credentials_reaches_only_those_who_have_them(
+    edge, origin, header, refusal
+):
+    origin.files[A] = File(BODY, needs=(header, "member"), refusal=refusal)
     assert edge.get(A, **{header: "member"}) == (200, BODY, "relay")
-    assert edge.get(A)[0] == 403 and not stored(edge)
+    assert edge.get(A)[0] == refusal and not stored(edge)
 
 
 def test_a_download_in_progress_is_served_to_no_one_else(edge, origin):

@@ -29,6 +29,12 @@ def test_everyday_ids_have_paths():
     assert LAYOUT.entry_paths("é 1+1?")[0] == "/files/%C3%A9%201+1%3F.mp4"
 
 
+def test_a_star_is_any_one_folder_and_gives_a_prefetch_no_path():
+    layout = Layout(["/vod/*/{video}/index.m3u8"])
+    assert layout.locate("/vod/2024/a/1.ts") == ("a", "/vod/2024/a/1.ts")
+    assert layout.fits("a") and not layout.fits("..") and not layout.entry_paths("a")
+
+
 def test_a_path_that_an_earlier_template_gives_another_video_is_not_used():
     assert Layout(["/{video}.mp4", "/{video}"]).entry_paths("a.mp4") == ["/a.mp4.mp4"]
 

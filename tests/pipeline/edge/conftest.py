@@ -1,5 +1,6 @@
 import pytest
 
+from tests.support.media import FFMPEG, make_media
 from tests.support.nginx import NGINX, open_folder
 from tests.support.origin import OriginServer
 
@@ -16,4 +17,14 @@ def folder():
     if not NGINX:
         pytest.skip("nginx is not installed")
     with open_folder() as path:
+        yield path
+
+
+@pytest.fixture(scope="session")
+def media():
+    """A folder of streams that nginx can read."""
+    if not (NGINX and FFMPEG):
+        pytest.skip("nginx or ffmpeg is not installed")
+    with open_folder() as path:
+        make_media(path)
         yield path
