@@ -3,32 +3,105 @@
 import contextlib
 import os
 import signal
+import threading
+from pathlib import Path
 
 import click
+from msgspec.structs import replace
 
+from pipeline.cli.given import warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.edge.settings import EdgeSettings
-from pipeline.job.logs import set_up_logs
+from pipeline.errors import HrsError
 from pipeline.job.settings import LogSettings
-from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.settings import KafkaSettings, TopicSettings
+from pipeline.traces.settings import TraceSettings
+
+SLICE = "1MiB"
+OF_FILES = ("nginx_group", "holding_limit", "download_limit")
+OF_SERVER = ("origin", "origin_ca", "max_size", "min_free")
+OF_NGINX = ("cache_zone", "key_pattern", "vary_headers", "removal_port")
+OF_REMOVING = ("agent_dir", "send_log", "dry_run", "max_silence", "metrics_address")
+OF_SENDING = (TraceSettings, TopicSettings, "from_end")
+SHARED = ("edge", "video_paths")
 
 
 @click.command()
+@click.option("--print-config", is_flag=True, help="Print a whole server for nginx, and stop.")
 @click.option(
-    "--print-config", is_flag=True, help="Prepare --cache-dir, print nginx's configuration, stop."
+    "--print-additions", is_flag=True, help="Print the lines to add to your own server, and stop."
 )
-@with_settings(settings=EdgeSettings, kafka=KafkaSettings, logs=LogSettings)
+@click.option("--from-end", is_flag=True, help="At the first start, send none of the log's past.")
+@with_settings(
+    trace=TraceSettings,
+    settings=EdgeSettings,
+    kafka=KafkaSettings,
+    topics=TopicSettings,
+    logs=LogSettings,
+)
 def edge(
-    settings: EdgeSettings, kafka: KafkaSettings, logs: LogSettings, print_config: bool
+    settings: EdgeSettings,
+    trace: TraceSettings,
+    kafka: KafkaSettings,
+    topics: TopicSettings,
+    logs: LogSettings,
+    print_config: bool,
+    print_additions: bool,
+    from_end: bool,
 ) -> None:
-    """Make nginx hold exactly the videos that were decided for an edge.
+    """Make a cache hold the videos that were decided for an edge.
 
-    Run it once with --print-config, and include the result in nginx's http block.
+    With --store proxy-cache, nginx caches as it always did, and this agent removes what the job
+    does not want. First put what --print-config or --print-additions prints in nginx's http block.
     """
+    if print_config and print_additions:
+        raise HrsError("give --print-config or --print-additions: the first includes the second")
+    if print_additions and settings.store != "proxy-cache":
+        raise HrsError("--print-additions needs --store proxy-cache")
+    if print_config and settings.store == "purge":
+        raise HrsError("--store purge has no configuration to print: docs/edge.md has the VCL")
+    _warn_of_unused(settings, print_additions)
+    if settings.store == "files":
+        _run_files(settings, kafka, print_config)
+        return
+
+    from pipeline.edge.proxy_cache import agent
+    from pipeline.edge.proxy_cache.site import Site
+
+    site = Site(settings)
+    if trace.per_host:
+        raise HrsError("--per-host: the agent tells videos by their paths alone")
+    if print_config or print_additions:
+        from pipeline.edge.proxy_cache.nginx import config
+
+        slices = trace.slice_size or SLICE
+        click.echo(config.whole_server(site, slices) if print_config else config.additions(site))
+        return
+    if trace.parts and settings.store == "proxy-cache":
+        trace = replace(trace, slice_size=trace.slice_size or SLICE)
+
+    def send_log(position: Path, stop: threading.Event) -> None:
+        from pipeline.traces.following.shipping import ship_log
+
+        patient = replace(kafka, kafka={"message.timeout.ms": "0", **kafka.kafka})  # in an outage
+        ship_log(site.access_log, trace, patient, position, stop, topics.partitions, from_end)
+
+    def on_signal(number: int, _: object) -> None:
+        stop.set()
+        signal.signal(number, signal.SIG_DFL)  # a second one does not wait
+
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, on_signal)
+    agent.run(site, kafka, send_log if settings.send_log else None, stop)
+
+
+def _run_files(settings: EdgeSettings, kafka: KafkaSettings, print_config: bool) -> None:
     from pipeline.edge.files.agent import Agent
     from pipeline.edge.files.site import Site
 
-    set_up_logs(logs)
+    if settings.dry_run:  # a warning would come too late
+        raise HrsError("--dry-run needs --store proxy-cache or --store purge")
     site = Site(settings)
     os.umask(0o022)  # nginx's workers, who may be another user, must read what is made here
     site.folders.prepare(settings.edge, settings.nginx_group)
@@ -38,3 +111,20 @@ def edge(
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         Agent(site).run(kafka)
+
+
+def _warn_of_unused(settings: EdgeSettings, print_additions: bool) -> None:
+    why = f"with --store {settings.store}"
+    if settings.store == "files":
+        others = (*OF_NGINX, *OF_REMOVING, *OF_SENDING, "max_size", "purge_address")
+        warn_unused(why, *others, but=(*SHARED, "dry_run"))
+        warn_unused(why, "send_log", anywhere=True)
+    elif settings.store == "purge":
+        warn_unused(why, *OF_FILES, *OF_SERVER, *OF_NGINX, "cache_dir")
+    else:
+        warn_unused(why, *OF_FILES, "purge_address")
+    if print_additions:
+        warn_unused("with --print-additions", *OF_SERVER, "ignore_query")
+    if not settings.send_log:
+        printed = ("slice_size",) if settings.store == "proxy-cache" else ()
+        warn_unused("without --send-log", *OF_SENDING, but=(*SHARED, *printed))

@@ -59,13 +59,16 @@ GUIDES = {
         heading="Required (a TRACE can take the place of --brokers)",
     ),
     "edge": Guide(
-        "Make an nginx edge hold the videos that were decided.",
+        "Make a cache hold the videos that were decided.",
         (
-            "hrs edge --config edge.toml --print-config > /etc/nginx/conf.d/hrs.conf",
-            "hrs edge --config edge.toml --brokers kafka:9092",
+            "hrs edge --store proxy-cache --config edge.toml --print-config > hrs.conf",
+            "hrs edge --store proxy-cache --config edge.toml --send-log --parts",
         ),
-        required=("--edge", "--origin", "--video-paths", "--cache-dir", "--brokers"),
-        usual=("--print-config", "--listen", "--topic-prefix", "--kafka"),
+        required=("--edge", "--video-paths", "--cache-dir", "--brokers"),
+        usual=(
+            *("--store", "--print-config", "--origin", "--max-size", "--print-additions"),
+            *("--cache-zone", "--send-log", "--parts", "--dry-run"),
+        ),
     ),
     "follow": Guide(
         "Print decisions, or what is cached now.",

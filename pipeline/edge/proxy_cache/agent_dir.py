@@ -1,0 +1,65 @@
+"""The folder in which the agent keeps its own state."""
+
+import contextlib
+import fcntl
+import json
+import math
+import os
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from pipeline.errors import HrsError
+
+MARK = "hrs-agent.json"
+
+
+class AgentDir:
+    """Others may pass through it but not list it, so a file's name there can be a secret."""
+
+    def __init__(self, root: Path, edge: str, dry_run: bool = False) -> None:
+        self.root, self._edge, self._dry_run = root, edge, dry_run
+        self.index = root / "index.sqlite"
+        self.log_position = root / "sent-log.json"
+        self.inherited_until = math.inf
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Make the folder, keep any second agent out, and note the moment of the first start."""
+        with contextlib.ExitStack() as stack:
+            try:
+                self.root.mkdir(parents=True, exist_ok=True)
+                names = {file.name for file in self.root.iterdir()} - {"lost+found"}
+                if names and "lock" not in names:
+                    raise HrsError(f"--agent-dir: {self.root} holds other files; name a new folder")
+                self.root.chmod(0o711)
+                lock = stack.enter_context((self.root / "lock").open("w"))
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._read_mark()
+            except BlockingIOError:
+                raise HrsError(f"another `hrs edge` is using {self.root}") from None
+            except OSError as error:
+                raise HrsError(f"--agent-dir: cannot use {self.root}: {error.strerror}") from None
+            yield
+
+    def inherit(self, until: float) -> None:
+        self.inherited_until = until
+        if not self._dry_run:  # or the first real start would remove all that was stored since
+            with (new := self.root / f"{MARK}.new").open("w") as file:
+                json.dump({"v": 1, "edge": self._edge, "inherited_until": until}, file)
+                file.flush()
+                os.fsync(file.fileno())
+            new.replace(self.root / MARK)
+
+    def _read_mark(self) -> None:
+        path = self.root / MARK
+        if not path.exists():
+            self.inherit(time.time())
+            return
+        try:
+            mark = json.loads(path.read_bytes())
+            edge, self.inherited_until = mark["edge"], float(mark["inherited_until"])
+        except (ValueError, LookupError, TypeError):
+            raise HrsError(f"{path} is damaged: delete it to take the cache over afresh") from None
+        if edge != self._edge:
+            raise HrsError(f"--agent-dir: {self.root} belongs to edge {edge!r}, not {self._edge!r}")

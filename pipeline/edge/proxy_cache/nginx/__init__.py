@@ -1,0 +1,1 @@
+"""What is particular to nginx: its cache files, its configuration, and removal through it."""

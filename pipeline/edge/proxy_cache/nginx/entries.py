@@ -1,0 +1,44 @@
+"""The head of one of nginx's cache files."""
+
+import os
+import struct
+from typing import NamedTuple
+
+VERSION = 5  # since nginx 1.11.10
+# ngx_http_file_cache_header_t: the version, five times, a checksum, milliseconds, where the
+# response's headers and its body start, the ETag, Vary, and the variant's digest.
+HEADER = struct.Struct("@L5lIHHHB128sB128s16s0L")
+KEY_AT = HEADER.size + len(b"\nKEY: ")
+USUAL_HEAD_BYTES = 2048
+
+
+class Entry(NamedTuple):
+    key: bytes
+    vary: bytes
+    headers: bytes  # of the response, as the origin sent them
+    status: os.stat_result
+
+
+def read_entry(path: str) -> Entry | None:
+    """Return None if the file has gone, or is no cache file that this nginx format describes."""
+    try:
+        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+    except PermissionError:
+        raise
+    except OSError:
+        return None
+    try:
+        head = os.read(descriptor, USUAL_HEAD_BYTES)
+        if head[HEADER.size : KEY_AT] != b"\nKEY: ":
+            return None
+        version, *_, headers_at, body_at, _, _, length, vary, _ = HEADER.unpack_from(head)
+        if version != VERSION:
+            return None
+        if body_at > len(head):
+            head += os.read(descriptor, body_at - len(head))
+        key, headers = head[KEY_AT : headers_at - 1], head[headers_at:body_at]
+        return Entry(key, vary[:length], headers, os.fstat(descriptor))
+    except OSError:
+        return None
+    finally:
+        os.close(descriptor)

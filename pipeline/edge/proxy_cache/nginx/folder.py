@@ -1,0 +1,93 @@
+"""The files in nginx's cache folder, and word from the kernel of each that comes or goes."""
+
+import contextlib
+import errno
+import itertools
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from inotify_simple import INotify, flags
+
+from pipeline.errors import HrsError
+
+FILE = re.compile("[0-9a-f]{32}")
+LEVEL = re.compile("[0-9a-f]{1,2}")
+EVENTS = flags.MOVED_TO | flags.DELETE | flags.CREATE | flags.DELETE_SELF | flags.MOVE_SELF
+CHUNK = 10_000
+
+
+class CacheFolder:
+    """Names are relative, as in `c/29/b7f54b2df7773722d382f4809d65029c`."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.lost_track = True
+        self._inotify = INotify(nonblocking=True)
+        self._watched: dict[int, str] = {}
+        self._changed: dict[str, None] = {}
+
+    def path(self, name: str) -> str:
+        return f"{self.root}/{name}"
+
+    def listing(self) -> Iterator[tuple[str, int]]:
+        """Yield every cache file's name and inode, and watch for changes from here on."""
+        self.lost_track = False
+        files = ((name, e.inode()) for name, e in self._walk("") if not e.is_symlink())
+        while chunk := sorted(itertools.islice(files, CHUNK)):
+            yield from chunk
+            self.listen()
+
+    def links(self) -> Iterator[str]:
+        return (name for name, entry in self._walk("") if entry.is_symlink())
+
+    def changes(self) -> list[str]:
+        """Return the names that were written or deleted since the last call."""
+        self.listen()
+        changed, self._changed = self._changed, {}
+        return list(changed)
+
+    def listen(self) -> None:
+        """Empty the kernel's queue, which holds only some thousands of events."""
+        for watch, mask, _, name in self._inotify.read(timeout=0):
+            folder = self._watched.get(watch)
+            if mask & flags.Q_OVERFLOW or (folder == "" and not name):
+                self.lost_track = True
+            elif mask & flags.IGNORED:
+                self._watched.pop(watch, None)
+            elif folder is None:
+                continue
+            elif mask & flags.ISDIR:
+                if LEVEL.fullmatch(name) and not mask & flags.DELETE:
+                    self._changed.update((file, None) for file, _ in self._walk(f"{folder}{name}/"))
+            elif FILE.fullmatch(name):
+                self._changed[folder + name] = None
+
+    def close(self) -> None:
+        self._inotify.close()
+
+    def _walk(self, folder: str) -> Iterator[tuple[str, os.DirEntry[str]]]:
+        levels = []
+        with self._explained(folder), contextlib.suppress(FileNotFoundError):
+            # The watch comes first, so that no file slips in between.
+            self._watched[self._inotify.add_watch(self.path(folder), EVENTS)] = folder
+            with os.scandir(self.path(folder)) as entries:
+                for entry in entries:
+                    if FILE.fullmatch(entry.name):
+                        yield folder + entry.name, entry
+                    elif LEVEL.fullmatch(entry.name) and entry.is_dir(follow_symlinks=False):
+                        levels.append(entry.name)
+        for level in sorted(levels):
+            yield from self._walk(f"{folder}{level}/")
+
+    @contextlib.contextmanager
+    def _explained(self, folder: str) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            advice = {
+                errno.ENOSPC: "raise the sysctl fs.inotify.max_user_watches above its folders",
+                errno.EACCES: "run the agent as the user of nginx's workers, or as root",
+            }.get(error.errno or 0, error.strerror)
+            raise HrsError(f"--cache-dir: cannot watch {self.path(folder)}: {advice}") from None

@@ -1,0 +1,44 @@
+import os
+from pathlib import Path
+
+from pipeline.edge.proxy_cache.index import Index, Item
+from pipeline.edge.proxy_cache.nginx.entries import read_entry
+from pipeline.edge.proxy_cache.nginx.folder import CacheFolder
+
+NAME = "0123456789abcdef" * 2
+
+
+def test_files_in_new_levels_are_noticed_and_so_is_a_lost_event(tmp_path):
+    folder = CacheFolder(tmp_path)
+    assert not list(folder.listing()) and not folder.lost_track
+    (tmp_path / "f/de").mkdir(parents=True)
+    for name in (NAME, f"{NAME}.0000000001"):
+        (tmp_path / "f/de" / name).touch()
+    assert folder.changes() == [f"f/de/{NAME}"]
+    for _ in range(int(Path("/proc/sys/fs/inotify/max_queued_events").read_text()) // 2 + 1):
+        (tmp_path / NAME).touch(), (tmp_path / NAME).unlink()
+    assert folder.changes() == [NAME] and folder.lost_track
+    assert [name for name, _ in folder.listing()] == [f"f/de/{NAME}"]
+    folder.close()
+
+
+def test_what_is_no_cache_file_is_passed_over(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to("nowhere")
+    (tmp_path / "empty").touch()
+    (tmp_path / "newer").write_bytes(b"\x06".ljust(336, b"\0") + b"\nKEY: /files/a.mp4\n")
+    assert not any(read_entry(str(path)) for path in [tmp_path, *tmp_path.iterdir()])
+
+
+def test_a_restart_reads_only_what_is_new_unless_the_settings_changed(tmp_path):
+    def reads(meaning, **inodes):
+        index, read = Index(tmp_path / "index", meaning), []
+        index.match(inodes.items(), lambda n: read.append(n) or Item(n, "v", 10, 0, inodes[n]))
+        assert (index.items, index.bytes) == (len(inodes), 10 * len(inodes))
+        index.commit()
+        index.close()
+        return read
+
+    assert reads("one", a=1, b=2, c=3) == ["a", "b", "c"]
+    assert reads("one", a=1, b=4, d=5) == ["b", "d"]
+    assert reads("two", a=1) == ["a"]

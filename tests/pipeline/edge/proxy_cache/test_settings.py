@@ -1,0 +1,83 @@
+import pytest
+from click.testing import CliRunner
+
+from pipeline.cli.main import hrs
+from pipeline.edge.proxy_cache.nginx.keys import Keys
+from pipeline.edge.proxy_cache.served import ServedLog
+from tests.support.driven import Driven
+
+KEYS = Keys(["/files/{video}.mp4", "/vod/*/{video}/index.m3u8", "/raw/{video}"])
+
+
+@pytest.mark.parametrize(
+    ("key", "video"),
+    [
+        (b"http://origin:80/files/a.mp4?next=/files/b.mp4", "a"),
+        (b"httpsGETcdn.test/files/a.mp4bytes=0-1048575", "a"),
+        (b"bytes=0-9:/files/a.mp4", "a"),
+        (b"/files/a.mp4gzip", "a"),
+        (b"/vod/2024/caf%C3%A9/hd/1.ts bytes=0-9", "café"),
+        ("/vod/2024/café 1/1.ts".encode(), "café 1"),
+        (b"/raw/a b bytes=0-9", "a b"),
+        (b"/raw/a|gzip", "a"),
+        (b"/files/a.mp4.jpg", None),
+        (b"/other/files/a.mp4", None),
+        (b"/page?/files/a.mp4", None),
+        (b"", None),
+    ],
+)
+def test_the_video_of_a_key(key, video):
+    assert KEYS.read(key)[0] == video
+
+
+def test_the_log_is_read_in_whole_lines_from_where_it_was_left(tmp_path):
+    line = "::1 - - [01/Jan/2025:00:00:00 +0000] "
+    line += '"GET /{} HTTP/2.0" 200 5 "-" "a\\x22" HIT a="\\x22"\r\n'
+    path = tmp_path / "log"
+    path.write_bytes(b"\xff junk\n" + (line.format(1) + line.format(2)[:30]).encode())
+    log = ServedLog(path, None)
+    assert [(r.target, r.outcome, r.headers) for r in log.read()] == [("/1", "hit", {"a": '"'})]
+    with path.open("ab") as file:
+        file.write(line.format(2)[30:].encode())
+    again = ServedLog(path, log.position())
+    assert [r.target for _ in range(3) for r in again.read()] == ["/2"]
+    log.close(), again.close()
+
+
+def hrs_edge(folder, *flags, **settings):
+    edge = Driven(folder, None, **{"origin": "http://127.0.0.1:1"} | settings)
+    return CliRunner().invoke(hrs, ["edge", *edge.flags(), *flags])
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("cache_zone", "a; b"),
+        ("vary_headers", "origin,$x"),
+        ("key_pattern", "no group"),
+        ("key_pattern", "("),
+        ("max_size", "200"),
+        ("slice_size", "1"),
+        ("agent_dir", 'a"b'),
+        ("listen", "99999"),
+        ("metrics_address", "here"),
+    ],
+)
+def test_a_bad_setting_is_named_and_nothing_is_made(tmp_path, name, value):
+    result = hrs_edge(tmp_path, "--print-config", **{name: value})
+    assert result.exit_code == 1 and f"--{name.replace('_', '-')}" in result.stderr
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("flags", "warning"),
+    [
+        (["--print-config", "--holding-limit=1GB"], "--holding-limit has no effect with --store"),
+        (["--print-config", "--store=files", "--send-log"], "no effect with --store files"),
+        (["--print-config", "--parts"], "--parts has no effect without --send-log"),
+        (["--print-additions"], "--origin and --min-free have no effect with --print-additions"),
+    ],
+)
+def test_a_flag_without_effect_gets_a_warning(tmp_path, flags, warning):
+    result = hrs_edge(tmp_path, *flags)
+    assert result.exit_code == 0 and warning in result.stderr and "server {" in result.stdout
