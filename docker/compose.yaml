@@ -24,10 +24,12 @@ x-nginx: &nginx
 
 x-edge-settings: &edge-settings
   <<: *settings
+  HRS_STORE: proxy-cache
   HRS_EDGE: A
   HRS_ORIGIN: http://origin:8080
-  HRS_VIDEO_PATHS: /files/{video}.mp4
-  HRS_CACHE_DIR: /data/edge
+  HRS_VIDEO_PATHS: /vod/{video}/index.m3u8
+  HRS_CACHE_DIR: /data/cache
+  HRS_MAX_SIZE: ${HRS_MAX_SIZE:-100MB}
   HRS_ACCESS_LOG: /data/access.log
   HRS_LISTEN: "8080"
 
@@ -58,10 +60,10 @@ services:
 
   job:
     <<: *hrs
-    command: hrs run --state /data/state --metrics-address 0.0.0.0:9464
+    command: hrs run --parts --state /data/state --metrics-address 0.0.0.0:9464
     environment:
       <<: *settings
-      HRS_CAPACITY: ${HRS_CAPACITY:-200}
+      HRS_CAPACITY: ${HRS_CAPACITY:-90MB}
     ports: ["127.0.0.1:9464:9464"]
     volumes: [state:/data]
     stop_grace_period: 30s
@@ -74,14 +76,18 @@ services:
       interval: 10s
       start_period: 120s
 
-  # Sends a generated trace of two weeks in about half an hour, and ends.
-  replay:
+  # Generated viewers, for about an hour.
+  viewers:
     <<: *hrs
     restart: "no"
-    command: [sh, -c, hrs generate -o trace.csv && exec hrs replay trace.csv --speed 600]
+    command: python /viewers.py nginx:8080 3000
+    volumes: ["./viewers.py:/viewers.py:ro"]
+    depends_on:
+      nginx: {condition: service_healthy}
 
   origin:
     <<: *nginx
+    command: [sh, -c, truncate -s 50000 /tmp/segment && exec nginx -c /etc/hrs/nginx.conf]
     volumes: ["./origin.conf:/tmp/servers.conf:ro"]
 
   nginx:
@@ -91,37 +97,30 @@ services:
       - -c
       - hrs edge --print-config > /tmp/servers.conf && exec nginx -c /etc/hrs/nginx.conf
     environment: *edge-settings
-    ports: ["127.0.0.1:8080:8080"]
+    ports: ["127.0.0.1:8080:8080", "127.0.0.1:9465:9465"]
     volumes: [edge:/data]
     depends_on:
       origin: {condition: service_healthy}
 
   agent:
     <<: *hrs
-    command: hrs edge
+    command: hrs edge --send-log --parts --metrics-address 0.0.0.0:9465
     environment: *edge-settings
+    # nginx takes removals on its own loopback only.
+    network_mode: service:nginx
     volumes: [edge:/data]
+    stop_grace_period: 30s
     depends_on:
       kafka: {condition: service_healthy}
-      nginx: {condition: service_healthy}
+      nginx: {condition: service_healthy, restart: true}
     healthcheck:
-      # The lease under which nginx stores misses: the agent runs, and the disk has room.
-      test: [CMD-SHELL, 'test -e /data/edge/lease/$$(($$(date +%s) / 10))']
+      test:
+        - CMD
+        - python
+        - -c
+        - import urllib.request; urllib.request.urlopen('http://127.0.0.1:9465/health')
       interval: 10s
-      start_period: 20s
-
-  # In place of `replay`: nginx's own requests drive the job.
-  log:
-    <<: *hrs
-    profiles: [live]
-    command: hrs replay --follow --from-end /data/access.log
-    environment:
-      <<: *edge-settings
-      HRS_VIDEO_PATTERN: '^/files/([^/.][^/]*)\.mp4$$'
-    volumes: ["edge:/data:ro"]
-    depends_on:
-      kafka: {condition: service_healthy}
-      nginx: {condition: service_healthy}
+      start_period: 120s
 
   prometheus:
     image: prom/prometheus:v3.5.0

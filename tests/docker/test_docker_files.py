@@ -5,6 +5,7 @@ import json
 import re
 import shlex
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ import yaml
 from pipeline.cli.main import hrs
 from pipeline.job.metrics import metric_names
 from pipeline.settings import all_groups, load, variable_of
+from tests.support.driven import keys_in
 from tests.support.jobs import HRS
 from tests.support.kafka_server import free_port
 from tests.support.nginx import NGINX, open_folder, request, running_nginx
@@ -38,7 +40,7 @@ def read_yaml(name):
     return yaml.safe_load((DOCKER / name).read_text())
 
 
-@pytest.mark.parametrize("name", ["job", "replay", "nginx", "agent", "log"])
+@pytest.mark.parametrize("name", ["job", "nginx", "agent"])
 def test_each_command_takes_its_flags_and_has_all_its_settings(name, monkeypatch):
     environment = SERVICES[name]["environment"]
     known = {variable_of(field) for group in all_groups() for field in group.__struct_fields__}
@@ -59,7 +61,7 @@ def test_ports_are_published_on_loopback_only():
 
 
 def test_every_server_has_a_health_check_and_monitoring_is_optional():
-    assert {name for name, s in SERVICES.items() if "healthcheck" not in s} == {"replay", "log"}
+    assert {name for name, s in SERVICES.items() if "healthcheck" not in s} == {"viewers"}
     for service in SERVICES.values():
         assert all("healthcheck" in SERVICES[name] for name in service.get("depends_on", ()))
     assert SERVICES["prometheus"]["profiles"] == SERVICES["grafana"]["profiles"] == ["monitoring"]
@@ -81,7 +83,7 @@ def test_every_image_that_is_built_runs_as_a_plain_user():
 
 
 def test_the_dashboard_names_only_metrics_that_prometheus_gets_from_the_job():
-    [scrape] = read_yaml("prometheus.yaml")["scrape_configs"]
+    scrape, _ = read_yaml("prometheus.yaml")["scrape_configs"]
     [target] = scrape["static_configs"][0]["targets"]
     host, port = target.split(":")
     assert f"--metrics-address 0.0.0.0:{port}" in SERVICES[host]["command"]
@@ -102,15 +104,17 @@ def test_the_edge_of_the_compose_file_serves_from_its_origin():
     origin_port, port = free_port(), free_port()
     origin = (DOCKER / "origin.conf").read_text().replace("8080", f"127.0.0.1:{origin_port}")
     with open_folder() as folder, open_folder() as origin_folder:
+        origin = origin.replace("/tmp", str(origin_folder))
+        (origin_folder / "segment").write_bytes(b"a segment")
         environment = {
             variable: value.replace("/data", str(folder))
             for variable, value in SERVICES["nginx"]["environment"].items()
         }
         environment["HRS_ORIGIN"] = f"http://127.0.0.1:{origin_port}"
         environment["HRS_LISTEN"] = f"127.0.0.1:{port}"
+        environment["HRS_REMOVAL_PORT"] = str(free_port())
         [call] = hrs_calls(SERVICES["nginx"])
         config = subprocess.check_output([*HRS, *call], env=environment, cwd=ROOT, text=True)
-        assert f"'{SERVICES['log']['environment']['HRS_VIDEO_PATTERN']}'" in config
 
         (folder / "servers.conf").write_text(config)
         main = (DOCKER / "nginx.conf").read_text().replace("/tmp/", f"{folder}/")
@@ -119,6 +123,18 @@ def test_the_edge_of_the_compose_file_serves_from_its_origin():
         with (
             running_nginx(origin_folder, origin, origin_port),
             running_nginx(folder, config, port),
-            request(port, "/files/v1.mp4") as response,
+            request(port, "/vod/own/0.ts") as response,
         ):
-            assert response.read() == b"a stand-in for /files/v1.mp4\n"
+            assert response.read() == b"a segment"
+            viewers = [sys.executable, DOCKER / "viewers.py", f"127.0.0.1:{port}", "1"]
+            subprocess.run(viewers, check=True)
+            assert len(keys_in(folder / "cache")) > 1
+
+
+def test_prometheus_and_the_health_check_find_the_agent_in_the_network_of_nginx():
+    _, scrape = read_yaml("prometheus.yaml")["scrape_configs"]
+    host, port = scrape["static_configs"][0]["targets"][0].split(":")
+    agent = SERVICES["agent"]
+    assert agent["network_mode"] == f"service:{host}"
+    assert f"--metrics-address 0.0.0.0:{port}" in agent["command"]
+    assert f":{port}/health" in agent["healthcheck"]["test"][-1]
