@@ -1,9 +1,11 @@
-"""A slice of a trace through the real loop, beside `hrs compare` and nginx's own proxy_cache.
+"""Segment traffic through two nginx caches of one size, with and without `hrs edge`.
 
-python -m benchmarks.nginx TRACE
+hrs generate iqiyi.csv.gz --parts --segment-seconds 60 -o parts.csv
+python -m benchmarks.nginx parts.csv
 
-nginx logs the trace's time, which the client sends in a header, in place of the clock's. So the
-model sees the trace's own rhythm, and speeding up only stretches the loop's delay.
+The whole loop runs, on Apache Kafka. nginx logs the trace's time, which the client sends in a
+header, in place of the clock's. So the model sees the trace's own rhythm, and speeding up only
+stretches the loop's delay. The days before the played hours are in the log from the start.
 """
 
 import contextlib
@@ -14,213 +16,246 @@ import os
 import subprocess
 import threading
 import time
-from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import mean, quantiles
+from typing import NamedTuple
+from urllib.parse import quote
 
 import click
+import pyarrow as pa
+import pyarrow.csv
+from pyarrow import compute as pc
 from rich.console import Console
 from rich.table import Table
 
-from operators.records import Requests
 from pipeline.edge.following import Follower
 from pipeline.kafka.settings import KafkaSettings
-from pipeline.traces.reader import Trace
-from tests.support.edge import Edge
-from tests.support.jobs import HRS
+from tests.support.driven import Driven
+from tests.support.edge import running
+from tests.support.jobs import HRS, Job, flags_of
 from tests.support.kafka_server import KafkaServer, free_port
+from tests.support.media import StaticOrigin
 from tests.support.nginx import open_folder, request, running_nginx
 
-DAY = 86_400
-VIDEO_BYTES = 15_000  # with proxy_cache's header, four blocks of disk
-VIDEO_DISK = 16_384
-SAMPLE_SECONDS = 0.1
+HOUR, DAY = 3600, 86_400
+VIDEO_PATH = "/vod/{video}/index.m3u8"
+BY_SIZE = r"location ~ -(\d+)\.ts$ { try_files /sizes/$1 =404; }"
 
 # nginx trims a cache only every 10 s, which here is hours of the trace, unless its manager is
-# busy. So a second, ever overfull cache makes it come round every 50 ms.
-OTHER_SERVERS = """
-log_format origin '$msec $server_port $body_bytes_sent';
+# busy. So a further, ever overfull cache makes it come round every 50 ms.
+PLAIN = """
+proxy_cache_path {folder}/plain keys_zone=plain:16m max_size={disk} inactive=1y use_temp_path=off;
+proxy_cache_path {folder}/pacer keys_zone=pacer:16m max_size=1 manager_files=1 manager_sleep=50ms;
 server {{
-    listen 127.0.0.1:{hrs_origin};
-    listen 127.0.0.1:{rival_origin};
-    access_log {folder}/origin.log origin;
-    root {folder};
-    location / {{ try_files /video =404; }}
-}}
-proxy_cache_path {folder}/rival keys_zone=rival:10m max_size={disk} inactive=1y;
-proxy_cache_path {folder}/pacer keys_zone=pacer:10m max_size=1 manager_files=1 manager_sleep=50ms;
-log_format rival '$msec $upstream_cache_status';
-server {{
-    listen 127.0.0.1:{rival};
-    proxy_cache_valid 200 1y;
+    listen 127.0.0.1:{port};
+    proxy_cache_valid 200 206 1y;
     location / {{
-        access_log {folder}/rival.log rival;
-        proxy_cache rival;
-        proxy_pass http://127.0.0.1:{rival_origin};
+        slice 1m;
+        proxy_cache plain;
+        proxy_cache_lock on;
+        proxy_cache_key $uri$slice_range;
+        proxy_set_header Range $slice_range;
+        proxy_pass http://127.0.0.1:{origin};
     }}
     location /pacer/ {{
         proxy_cache pacer;
-        proxy_pass http://127.0.0.1:{rival}/nothing/;
+        proxy_pass http://127.0.0.1:{port}/nothing/;
     }}
     location /nothing/ {{ return 200 x; }}
 }}
 """
 
 
-def busiest_slice(trace: Path, days: float) -> list[tuple[int, int]]:
-    """Return (second, video number) for the first days of the edge with the most requests."""
-    rows = Requests.concat(list(Trace([trace])))
-    rows = rows[~rows.negative & (rows.time < rows.time[0] + days * DAY)]
-    rows = rows[rows.edge == Counter(rows.edge.tolist()).most_common(1)[0][0]]
-    numbers: dict[str, int] = {}
-    pairs = zip(rows.time.tolist(), rows.video.tolist(), strict=True)
-    return [(int(second), numbers.setdefault(video, len(numbers))) for second, video in pairs]
+class Row(NamedTuple):
+    second: int
+    path: str
+    size: int
+    client: str
+
+    @property
+    def stamp(self) -> str:
+        return time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(self.second))
+
+    def logged(self) -> str:
+        return (
+            f'127.0.0.1 - - [{self.stamp}] "GET {self.path} HTTP/1.1" 200 {self.size} "-" '
+            f'"{self.client}" MISS "-" host="-" origin="-" accept-encoding="-"\n'
+        )
+
+
+def read_rows(trace: Path, edge: str | None, days: float, shrink: int) -> list[Row]:
+    """Return the first days of one edge: by default the one with the median number of requests."""
+    texts = dict.fromkeys(("video", "edge", "part", "client"), pa.string())
+    table = pa.csv.read_csv(trace, convert_options=pa.csv.ConvertOptions(column_types=texts))
+    counts = sorted(pc.value_counts(table["edge"]).to_pylist(), key=lambda one: one["counts"])
+    table = table.filter(pc.field("edge") == (edge or counts[len(counts) // 2]["values"]))
+    table = table.filter(pc.field("time") < table["time"][0].as_py() + days * DAY)
+    columns = (table[name].to_pylist() for name in ("time", "video", "part", "bytes", "client"))
+    return [
+        Row(
+            int(at),
+            f"/vod/{quote(video, '')}/{quote(part)}-{size // shrink}.ts",
+            size // shrink,
+            who,
+        )
+        for at, video, part, size, who in zip(*columns, strict=True)
+    ]
 
 
 class Player:
     """Sends each request to both caches at its time, and watches them once it is scored."""
 
-    def __init__(
-        self, rows: list[tuple[int, int]], speed: float, scored_from: float, kafka: KafkaSettings
-    ) -> None:
-        self._follower = Follower(kafka)
-        self.admitted: list[bool] = []  # for each request, by the decisions out at that moment
-        self._rows, self._speed, self._scored_from = rows, speed, scored_from
-        self._began, self._next = time.time(), rows[0][0]
-        self.scored_since = math.inf  # by the wall clock
+    def __init__(self, start: int, speed: float, scored_from: float) -> None:
+        self._start, self._speed, self._scored_from = start, speed, scored_from
+        self._began, self._next = math.inf, start
         self.done = threading.Event()
 
     def now(self) -> float:
         """The trace's time, which waits for the client if that falls behind."""
-        return min(self._rows[0][0] + (time.time() - self._began) * self._speed, self._next)
+        return min(self._start + (time.time() - self._began) * self._speed, self._next)
 
-    def play(self, ports: list[int]) -> None:
+    def play(self, rows: list[Row], ports: list[int]) -> None:
         clients = [http.client.HTTPConnection("127.0.0.1", port, timeout=60) for port in ports]
-        try:
-            for second, video in self._rows:
-                self._next = second
-                time.sleep((self._next - self.now()) / self._speed)
-                if self._next >= self._scored_from and self.scored_since == math.inf:
-                    time.sleep(0.01)  # so that the logs' milliseconds tell the two sides apart
-                    self.scored_since = time.time() - 0.005
-                stamp = time.strftime("%d/%b/%Y:%H:%M:%S +0000", time.gmtime(self._next))
-                self.admitted.append(str(video) in self._follower.mirrors["A"].videos)
-                for client in clients:
-                    client.request("GET", f"/files/{video}.mp4", headers={"Trace-Time": stamp})
-                    assert len(client.getresponse().read()) == VIDEO_BYTES
-        finally:
-            self.done.set()
+        self._start, self._began = rows[0].second, time.time()
+        for row in rows:
+            self._next = row.second
+            time.sleep((row.second - self.now()) / self._speed)
+            for client in clients:
+                headers = {"Trace-Time": row.stamp, "User-Agent": row.client}
+                client.request("GET", row.path, headers=headers)
+            for client in clients:
+                assert len(client.getresponse().read()) == row.size
 
-    def delays(self) -> Iterator[float]:
+    def delays(self, kafka: KafkaSettings) -> Iterator[float]:
         """How long after its `time` each change reaches a consumer, in the trace's seconds."""
-        for item in self._follower.read():
+        for item in Follower(kafka).read():
             if self.done.is_set():
                 return
             if item and item[0]["type"] == "change" and item[0]["time"] >= self._scored_from:
                 yield self.now() - item[0]["time"]
 
-    def disk_use(self, edge: Edge, rival_port: int) -> Iterator[tuple[int, int]]:
-        """The videos that each cache has on disk, every so often. Also feeds the pacer."""
-        while not self.done.wait(SAMPLE_SECONDS):
-            for _ in range(4):
-                with request(rival_port, f"/pacer/{time.time_ns()}") as response:
+    def disk_use(self, folders: list[Path], pacer_port: int) -> Iterator[list[int]]:
+        """The bytes that each cache has on disk, every so often. Also feeds the pacer."""
+        while not self.done.wait(1):
+            for _ in range(60):
+                with request(pacer_port, f"/pacer/{time.time_ns()}") as response:
                     response.read()
-            if time.time() > self.scored_since:
-                held = sum(len(files) for _, _, files in os.walk(edge.root / "holding"))
-                yield len(edge.cached()) + held, len(list((edge.folder / "rival").iterdir()))
+            if self._next >= self._scored_from:
+                yield [sum(bytes_on_disk(folder)) for folder in folders]
 
 
-def predict(edge: Edge, policy: str, capacity: int, delay: float, warmup: float) -> list[str]:
-    """Ask `hrs compare` about the very log that the job was given."""
-    flags = [f"--policies={policy}", f"--capacity={capacity}", f"--delay={delay}"]
-    command = [*HRS, "compare", *edge.log_as_trace, "--viewing-gap=0", f"--warmup={warmup}"]
-    [row] = json.loads(subprocess.check_output([*command, *flags, "--json"]))["rows"]
-    origin_bytes = row["origin_fetches_per_request"] * row["requests"] * VIDEO_BYTES
-    return cells(capacity, row["hit_rate"], row["hit_rate"], origin_bytes)
+def bytes_on_disk(folder: Path) -> Iterator[int]:
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                yield os.lstat(f"{parent}/{name}").st_blocks * 512
 
 
-def cells(videos: float, from_cache: float, from_disk: float, origin_bytes: float) -> list[str]:
-    return [f"{videos:.0f}", f"{from_cache:.2%}", f"{from_disk:.2%}", f"{origin_bytes / 1e6:.1f}"]
+def predict(log: Path, policy: str, disk: int, delay: float, warmup: float) -> float:
+    """Ask `hrs compare` for the origin's share of the bytes in the log that the job was given."""
+    flags = [
+        f"--policies={policy}",
+        f"--capacity={disk}B",
+        f"--delay={delay}",
+        f"--warmup={warmup}",
+    ]
+    command = [*HRS, "compare", log, "--parts", f"--video-paths={VIDEO_PATH}", *flags, "--json"]
+    rows = json.loads(subprocess.check_output(command, stderr=subprocess.DEVNULL))["rows"]
+    return 1 - next(row["byte_hit_rate"] for row in rows if row["policy"].lower() == policy)
 
 
-def scored_lines(log: Path, since: float) -> list[list[str]]:
-    lines = map(str.split, log.read_text().splitlines())
-    return [fields for stamp, *fields in lines if float(stamp) >= since]
-
-
-@click.command()
+@click.command(context_settings={"show_default": True})
 @click.argument("trace", type=click.Path(exists=True, path_type=Path))
-@click.option("--capacity", default=200, show_default=True)
-@click.option("--days", default=3.0, show_default=True, help="Days to play, with the warm-up.")
-@click.option("--warmup", default=1.0, show_default=True, help="Days that are not scored.")
-@click.option("--speed", default=1000.0, show_default=True)
-@click.option("--hold-seconds", default=1.0, show_default=True, help="By the wall clock.")
+@click.option("--edge", "edge_name", help="The edge to play; else the one of median traffic.")
+@click.option("--gigabytes", default=50.0, help="Each cache's max_size, before --shrink.")
+@click.option("--share", default=0.95, help="The job's capacity, as a share of that.")
+@click.option("--shrink", default=50, help="Divides every size.")
+@click.option("--days", default=7, help="Days that only the job gets.")
+@click.option("--warmup", default=6, help="Hours that are played and not scored.")
+@click.option("--hours", default=18, help="Hours that are scored.")
+@click.option("--speed", default=500.0)
+@click.option("--hold-seconds", default=0.6, help="By the wall clock; it must cover the delay.")
 @click.option("--brokers", help="Use this Kafka, and start none.")
 def main(
     trace: Path,
-    capacity: int,
-    days: float,
-    warmup: float,
+    edge_name: str | None,
+    gigabytes: float,
+    share: float,
+    shrink: int,
+    days: int,
+    warmup: int,
+    hours: int,
     speed: float,
     hold_seconds: float,
     brokers: str | None,
 ) -> None:
-    rows = busiest_slice(trace, days)
-    ports = {name: free_port() for name in ("hrs_origin", "rival_origin", "rival")}
-    with open_folder() as folder, contextlib.ExitStack() as running:
-        brokers = brokers or running.enter_context(KafkaServer(folder / "kafka")).address
+    rows = read_rows(trace, edge_name, days + (warmup + hours) / 24, shrink)
+    played_from = rows[0].second // HOUR * HOUR + days * DAY
+    scored_from, disk = played_from + warmup * HOUR, int(gigabytes * 1e9 / shrink)
+    past = [row for row in rows if row.second < played_from]
+    warming = [row for row in rows if played_from <= row.second < scored_from]
+    scored = [row for row in rows if row.second >= scored_from]
+    plain, origins = free_port(), [free_port(), free_port()]
+    with open_folder() as folder, contextlib.ExitStack() as stack:
+        brokers = brokers or stack.enter_context(KafkaServer(folder / "kafka")).address
         kafka = KafkaSettings(brokers=brokers, topic_prefix=f"nginx-{time.time_ns()}")
-        (folder / "video").write_bytes(bytes(VIDEO_BYTES))
-        origin = f"http://127.0.0.1:{ports['hrs_origin']}"
-        edge = Edge(folder, origin, f"--hold-seconds={hold_seconds}")
-        config = edge.config.replace("$time_local", "$http_trace_time")
-        config += OTHER_SERVERS.format(folder=folder, disk=(capacity + 1) * VIDEO_DISK, **ports)
-        running.enter_context(running_nginx(folder, config, edge.port))
-        job = running.enter_context(edge.loop(kafka, ["--capacity", capacity], ["--viewing-gap=0"]))
+        (folder / "sizes").mkdir()
+        for size in {row.size for row in rows}:
+            with (folder / "sizes" / str(size)).open("wb") as file:
+                file.truncate(size)
+        (log := folder / "access.log").write_text("".join(row.logged() for row in past))
+        settings = {"video_paths": VIDEO_PATH, "max_size": f"{disk}B", "hold_seconds": hold_seconds}
+        edge = Driven(folder, kafka, origin=f"http://127.0.0.1:{origins[0]}", **settings)
+        command = [*HRS, "edge", *edge.flags(), *flags_of(kafka), "--send-log", "--parts"]
+        config = subprocess.check_output([*command, "--print-config"], text=True)
+        origin = StaticOrigin(folder, folder / "origin.log", origins, BY_SIZE)
+        config = config.replace("$time_local", "$http_trace_time") + origin.config
+        config += PLAIN.format(folder=folder, disk=disk, port=plain, origin=origins[1])
+        stack.enter_context(running_nginx(folder, config, edge.port))
+        capacity = f"--capacity={int(share * disk)}B"
+        job = stack.enter_context(Job(*flags_of(kafka), "--parts", capacity, "--no-checkpoint"))
+        job.until_healthy()
+        stack.enter_context(running(command, folder / "agent.log"))
+        job.until_metric("hrs_records_read_total", len(past))
+        job.until(lambda: edge.health() == "ok")
 
-        player = Player(rows, speed, scored_from := rows[0][0] // 3600 * 3600 + warmup * DAY, kafka)
+        player = Player(played_from, speed, scored_from)
         with ThreadPoolExecutor() as pool:
-            watchers = [player.delays(), player.disk_use(edge, ports["rival"])]
-            results = pool.map(list, watchers)
-            player.play([edge.port, ports["rival"]])
+            folders = [folder / "cache", folder / "plain"]
+            results = pool.map(list, [player.delays(kafka), player.disk_use(folders, plain)])
+            try:
+                player.play(warming, [edge.port, plain])
+                before = [origin.sent(port).total() for port in origins]
+                player.play(scored, [edge.port, plain])
+            finally:
+                player.done.set()
             delays, samples = results
         job.until_metric("hrs_records_read_total", len(rows))
-        running.close()
+        assert not edge.metric("removal_failures_total") and not edge.errors()
+        stack.close()
 
-        scored = sum(second >= scored_from for second, _ in rows)
-        sources = Counter(
-            line.split()[-2] for line in edge.access_log.read_text().splitlines()[-scored:]
+        asked, delay = sum(row.size for row in scored), round(mean(delays))
+        driven, alone = (
+            (origin.sent(port).total() - old) / asked
+            for port, old in zip(origins, before, strict=True)
         )
-        rival = [
-            status == "HIT" for [status] in scored_lines(folder / "rival.log", player.scored_since)
-        ]
-        assert len(rival) == scored and not sources["relay"]
-        sent: Counter[int] = Counter()
-        for port, size in scored_lines(folder / "origin.log", player.scored_since):
-            sent[int(port)] += int(size)
-        hrs_disk, rival_disk = map(mean, zip(*samples, strict=True))
-        cached, on_disk = sources["cache"] / scored, 1 - sources["origin"] / scored
-        delay = round(mean(delays))
-        lines = {
-            "nginx with hrs edge": cells(hrs_disk, cached, on_disk, sent[ports["hrs_origin"]]),
-            f"compare: HRS, delay {delay} s": predict(edge, "hrs", capacity, delay, warmup),
-            "compare: HRS, delay 5 s": predict(edge, "hrs", capacity, 5, warmup),
-            "nginx proxy_cache": cells(rival_disk, *[mean(rival)] * 2, sent[ports["rival_origin"]]),
-            "compare: LRU": predict(edge, "lru", capacity, 0, warmup),
-            "compare: LRU, with holding's disk": predict(edge, "lru", round(hrs_disk), 0, warmup),
-        }
-    table = Table("", "videos on disk", "hit rate", "with holding", "origin MB", box=None)
-    for label, line in lines.items():
-        table.add_row(label, *line)
+        hrs = predict(log, "hrs", disk, delay, days + warmup / 24)
+        lru = predict(log, "lru", disk, 0, days + warmup / 24)
+    used = [mean(own) / disk for own in zip(*samples, strict=True)]
+    table = Table("", "disk in use", "bytes from the origin", box=None)
+    table.add_row("nginx with hrs edge", f"{used[0]:.0%}", f"{driven:.2%}")
+    table.add_row("nginx alone", f"{used[1]:.0%}", f"{alone:.2%}")
+    table.add_row(f"compare: HRS, delay {delay} s", "", f"{hrs:.2%}")
+    table.add_row("compare: LRU", "", f"{lru:.2%}")
     Console(width=100).print(table)
-    fetched = sent[ports["hrs_origin"]] // VIDEO_BYTES - sources["origin"]
     median, slow = (quantiles(delays, n=100)[at] for at in (49, 98))
     click.echo(
-        f"{scored:,} of {len(rows):,} requests scored. The agent fetched {fetched} videos itself.\n"
-        f"{mean(player.admitted[-scored:]):.2%} of requests were for a video admitted by then.\n"
-        f"Delay in the trace's seconds: mean {delay}, median {median:.0f}, 99% {slow:.0f}."
+        f"The origin sent {1 - driven / alone:.1%} less with the agent: "
+        f"{(alone - driven) / (lru - hrs):.0%} of the predicted saving.\n"
+        f"{len(scored):,} requests scored. Delay in the trace's seconds: mean {delay}, "
+        f"median {median:.0f}, 99% {slow:.0f}; the hold was {hold_seconds * speed:.0f}."
     )
 
 
