@@ -1,6 +1,6 @@
 """Kill the job and restart the broker at random during one replay; no decision may differ.
 
-python -m benchmarks.faults TRACE
+python -m benchmarks.faults [TRACE] [--parts]
 """
 
 import contextlib
@@ -18,14 +18,21 @@ from typing import Any
 import click
 
 from operators.records import Requests
+from pipeline.evaluation.playback import generate_parts
+from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.kafka.replay import Replay
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.traces.generate import generate
 from pipeline.traces.reader import Trace
+from pipeline.traces.settings import GenerateSettings, TraceSettings
+from pipeline.traces.writer import write_csv
 from tests.support.jobs import Job, changes_of, flags_of, read_lines, read_topic, run
 from tests.support.kafka_server import KafkaServer
 
 PARTITIONS = 8
-LIFE_SECONDS = 3  # a fault comes at a random moment within this
+LIFE_SECONDS = 0.6  # a fault comes at a random moment within this
+HARM = ("uncounted", "lost", "different", "wrong contents")
+GENERATED = GenerateSettings(requests=600_000, videos=5000, days=4)
 
 
 class Dripper:
@@ -37,13 +44,13 @@ class Dripper:
         self.allow = self._allowed.release
 
     def __iter__(self) -> Iterator[Requests]:
-        drop = max(self._share // 30, 1)
+        drop = max(self._share // 6, 1)
         for start in range(0, len(self._requests), self._share):
             self._allowed.acquire()
             share = self._requests[start : start + self._share]
             for first in range(0, len(share), drop):
                 yield share[first : first + drop]
-                time.sleep(LIFE_SECONDS / 30)
+                time.sleep(LIFE_SECONDS / 6)
 
 
 def fault_run(
@@ -52,33 +59,37 @@ def fault_run(
     chance = random.Random(seed)
     faults = ["kill"] * kills + ["broker"] * broker_restarts
     chance.shuffle(faults)
-    requests = Requests.concat(list(Trace([trace])))
+    parts = "--parts" in flags
+    requests = Requests.concat(list(Trace([trace], TraceSettings(parts=parts))))
     dripper, done = Dripper(requests, len(faults) + 1), Counter[str]()
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        run("--input", trace, "--output", folder / "undisturbed.jsonl", *flags)
+        undisturbed = run(trace, "--output", folder / "undisturbed.jsonl", *flags)
         server = stack.enter_context(KafkaServer(folder / "kafka"))
         kafka = KafkaSettings(brokers=server.address, broker_timeout=60)
         command = [*flags, *flags_of(kafka), "--state", folder / "state", "--broker-timeout", 60]
         pool = stack.enter_context(ThreadPoolExecutor(1))
-        replay = pool.submit(Replay(kafka, PARTITIONS).send, dripper)
+        replay = pool.submit(Replay(kafka, PARTITIONS, parts).send, dripper)
         stack.callback(dripper.allow, len(faults) + 1)
-        job = None
+        job, cut_short = None, 0
         for fault in faults:
             if job is None:
-                varied = ["--processes", chance.choice([1, 1, 2, 3])]
-                varied += ["--checkpoint-interval", chance.choice([0.1, 0.5, 2])]
+                varied = ["--processes", chance.choice([1, 1, 1, 1, 2, 2, 3])]
+                varied += ["--checkpoint-interval", chance.choice([0.05, 0.1, 0.3])]
                 job = stack.enter_context(Job(*command, *varied))
-            if fault == "broker" or chance.random() < 0.8:
+            if running := fault == "broker" or chance.random() < 0.8:
                 job.until_healthy()
+            members, saving = job.members(), None
             dripper.allow()
             time.sleep(chance.uniform(0, LIFE_SECONDS))
+            if running and fault == "kill" and chance.random() < 0.4:
+                saving = next_file(folder / "state")
             assert job.process.poll() is None, f"the job ended by itself: {job.log}"
             if fault == "broker":
                 (server.stop if done["broker restarts"] % 2 else server.kill)()
                 server.start()
                 done["broker restarts"] += 1
-            elif (members := job.members()) and chance.random() < 0.5:
+            elif members and chance.random() < 0.5:
                 chance.choice(members).kill()
                 job.until(lambda job=job, old=set(members): not old & set(job.members()))
                 done["kills of one member"] += 1
@@ -86,6 +97,8 @@ def fault_run(
                 job.kill()
                 job = None
                 done["kills of the job"] += 1
+            if saving and saving.encode() not in (folder / "state/checkpoints/latest").read_bytes():
+                cut_short += 1
             click.echo(f"{done.total()} of {len(faults)} faults", err=True)
         dripper.allow()
         replay.result()
@@ -95,8 +108,24 @@ def fault_run(
         summary = run(*command, "--until-end")
         messages = read_topic(kafka)
         expected = changes_of(read_lines(folder / "undisturbed.jsonl"))
-    counts = {"sent": len(requests), "counted": summary["requests"], "late": summary["late"]}
-    return {**done, **counts, **compare(messages, expected)}
+    return {
+        **done,
+        "kills during a checkpoint": cut_short,
+        "sent": len(requests),
+        "late": summary["late"],
+        "uncounted": sum(abs(undisturbed[n] - summary[n]) for n in ("read", "requests", "folded")),
+        **compare(messages, expected),
+    }
+
+
+def next_file(state: Path) -> str | None:
+    """Return as soon as a checkpoint has begun to write a file, with its name."""
+    known, deadline = set(state.glob("arrays/*/*")), time.monotonic() + 2 * LIFE_SECONDS
+    while time.monotonic() < deadline:
+        if new := set(state.glob("arrays/*/*")) - known:
+            return new.pop().name
+        time.sleep(0.001)
+    return None
 
 
 def compare(messages: list[Any], expected: dict[tuple[str, int], Any]) -> dict[str, int]:
@@ -122,19 +151,23 @@ def compare(messages: list[Any], expected: dict[tuple[str, int], Any]) -> dict[s
 
 
 @click.command(help=__doc__)
-@click.argument("trace", type=click.Path(exists=True, path_type=Path))
-@click.option("--kills", default=20, show_default=True)
-@click.option("--broker-restarts", default=3, show_default=True)
+@click.argument("trace", type=click.Path(exists=True, path_type=Path), required=False)
+@click.option("--kills", default=200, show_default=True)
+@click.option("--broker-restarts", default=10, show_default=True)
 @click.option("--seed", default=1, show_default=True)
-@click.option("--capacity", default="200", show_default=True)
+@click.option("--parts", is_flag=True, help="The rows are requests for segments.")
+@click.option("--capacity", help="[default: 200, or 20GB under --parts]")
 @click.option("--model", default="pooled", show_default=True)
-def main(
-    trace: Path, kills: int, broker_restarts: int, seed: int, capacity: str, model: str
-) -> None:
-    flags = ("--capacity", capacity, "--model", model)
-    result = fault_run(trace, kills, broker_restarts, seed, flags)
+def main(trace: Path | None, parts: bool, capacity: str | None, model: str, **faults: int) -> None:
+    flags = ("--capacity", capacity or ("20GB" if parts else "200"), "--model", model)
+    with tempfile.TemporaryDirectory() as folder:
+        if trace is None:
+            trace = Path(folder, "generated.csv")
+            made = generate_parts(GENERATED, PlaybackSettings()) if parts else generate(GENERATED)
+            write_csv(made, trace, parts=parts)
+        result = fault_run(trace, flags=flags + ("--parts",) * parts, **faults)
     click.echo(json.dumps(result, indent=2))
-    if result["lost"] or result["different"] or result["wrong contents"]:
+    if any(result[kind] for kind in HARM):
         raise click.ClickException("the faults changed the decisions")
 
 

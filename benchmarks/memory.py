@@ -14,7 +14,7 @@ import numpy as np
 from operators.records import Requests
 from pipeline.kafka.replay import Replay
 from pipeline.kafka.settings import KafkaSettings
-from tests.support.jobs import Job, flags_of
+from tests.support.jobs import Job, bytes_in, flags_of
 from tests.support.kafka_server import KafkaServer
 
 PARTITIONS, PERIODS = 8, 10
@@ -48,14 +48,14 @@ def measure(
                 assert job.process.poll() is None, job.log
                 peak = max(peak, job.metric("process_resident_memory_bytes"))
                 time.sleep(0.2)
-            yield peak / 2**20, Path(state, "checkpoints/part-0.sqlite3").stat().st_size / 2**20
+            yield peak / 2**20, bytes_in(Path(state)) / 2**20
         job.stop()
 
 
 @click.command(help=__doc__, context_settings={"ignore_unknown_options": True})
 @click.option("--days", default=30, show_default=True, help="A usual run; this does ten.")
-@click.option("--requests", default=10_000, show_default=True, help="Requests a day.")
-@click.option("--videos", default=1000, show_default=True, help="New ids a day.")
+@click.option("--requests", default=10_000, show_default=True, help="Requests per day.")
+@click.option("--videos", default=1000, show_default=True, help="New ids per day.")
 @click.argument("flags", nargs=-1, metavar="[FLAGS OF hrs run]")
 def main(days: int, requests: int, videos: int, flags: tuple[str, ...]) -> None:
     with tempfile.TemporaryDirectory() as folder, KafkaServer(Path(folder)) as server:

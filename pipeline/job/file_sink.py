@@ -76,5 +76,7 @@ def _name(path: Path | None) -> str:
 def _writing(path: Path | None) -> Iterator[None]:
     try:
         yield
+    except BrokenPipeError:
+        raise
     except OSError as error:
         raise HrsError(f"cannot write {path or 'standard output'}: {error.strerror}") from None

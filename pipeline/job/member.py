@@ -1,15 +1,18 @@
 """One process under the supervisor, which passes the descriptor of a pipe as the argument.
 
-The pipe brings the plan, and later the word to stop. It closes if the supervisor dies.
+The pipe brings the plan, and later the word to stop. It closes if the supervisor dies. An error
+that the user must mend goes back through it, to be told once for all processes.
 """
 
 import contextlib
+import functools
 import os
 import signal
 import sys
 import threading
 from multiprocessing.connection import Connection
 
+from pipeline.job import stopping
 from pipeline.job.logs import set_up_logs
 from pipeline.job.stopping import CRASHED, exit_on_error
 
@@ -19,19 +22,26 @@ def main() -> None:
     # Signals for the whole process group reach the supervisor too, and it keeps the deadline.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
-    pipe = Connection(int(sys.argv[1]), writable=False)
+    pipe = Connection(int(sys.argv[1]))
     plan, state = pipe.recv()
     threading.Thread(target=_obey, args=[pipe, stop], daemon=True).start()
     set_up_logs(plan.logs)
+    stopping.report_refusal = functools.partial(_refuse, pipe)
     with exit_on_error():
-        from pipeline.job.process import run_process
-        from pipeline.job.summary import print_summary
+        from pipeline.job.process import conclude, run_process
 
-        print_summary(plan, run_process(plan, state, stop))
+        conclude(plan, run_process(plan, state, stop))
+
+
+def _refuse(pipe: Connection, message: str) -> None:
+    """Wait to be killed with the others, who would otherwise complain of the loss."""
+    with contextlib.suppress(OSError):
+        pipe.send(message)
+        threading.Event().wait()
 
 
 def _obey(pipe: Connection, stop: threading.Event) -> None:
-    with contextlib.suppress(EOFError):
+    with contextlib.suppress(EOFError, OSError):
         while pipe.recv():
             stop.set()
     os._exit(CRASHED)

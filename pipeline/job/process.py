@@ -5,16 +5,16 @@ import gc
 import logging
 import threading
 from datetime import timedelta
-from pathlib import Path
 
-from bytewax.recovery import RecoveryConfig
 from bytewax.run import cli_main
 
 from pipeline.errors import HrsError
+from pipeline.job.checkpoints.checkpointer import Checkpointer
+from pipeline.job.checkpoints.steps import CheckpointedSteps
 from pipeline.job.plan import Plan
 from pipeline.job.state import State
 from pipeline.job.status import Status
-from pipeline.job.summary import show_progress
+from pipeline.job.summary import print_summary, show_progress
 from pipeline.job.wiring import Wiring
 from pipeline.progress import progress_bar, report_skipped
 
@@ -25,10 +25,10 @@ log = logging.getLogger(__name__)
 
 
 def run_process(plan: Plan, state: State | None, stop: threading.Event) -> Status:
-    """Process 0 reads the input, keeps the `state`, and is the only one whose status is filled."""
+    """Process 0 completes the checkpoints, serves the metrics, and has the whole job's status."""
     job, status, wiring = plan.job, Status(), Wiring(plan)
     first = job.process_id == 0
-    resuming = state is not None and state.prepare(plan.source, plan.state_shaping)
+    resuming = first and state is not None and state.prepare(plan.source, plan.state_shaping)
     if state and resuming:
         log.info("resuming from %s%s", state.folder, ", so --init is not used" * bool(job.init))
 
@@ -47,23 +47,29 @@ def run_process(plan: Plan, state: State | None, stop: threading.Event) -> Statu
         if wiring.trace:
             wiring.trace.load(on_progress)
         gc.set_threshold(GC_ALLOCATIONS)
+        checkpointer = Checkpointer(plan, state)
+        steps = CheckpointedSteps(checkpointer, plan.model.key_groups)
         cli_main(
-            wiring.flow(status, stop, resuming),
+            wiring.flow(status, stop, resuming, steps=steps),
             process_id=job.process_id if job.addresses else None,
             addresses=list(job.addresses) or None,
             epoch_interval=timedelta(seconds=job.checkpoint_interval),
-            recovery_config=_recovery(plan, state),
+            recovery_config=checkpointer.recovery(),
         )
+        checkpointer.finish()
+        wiring.close()
     if wiring.trace:
         report_skipped(wiring.trace)
-    if state:
-        state.seal()
     return status
 
 
-def _recovery(plan: Plan, state: State | None) -> RecoveryConfig | None:
-    if plan.state_folder is None:
-        return None
-    # The other processes send their snapshots to process 0. Bytewax still wants a folder of
-    # each, in which to find no database.
-    return RecoveryConfig(state.checkpoints if state else Path(__file__).parent)
+def conclude(plan: Plan, status: Status) -> None:
+    print_summary(plan, status)
+    if plan.job.process_id == 0 and plan.job.input and not status.finished:
+        log.warning(
+            "stopped before the end of the trace, so %s and the summary are partial: %s",
+            plan.output or "the decisions",
+            "run the same command to go on"
+            if plan.state_folder
+            else "run it again, and with --state FOLDER a stopped run can go on",
+        )

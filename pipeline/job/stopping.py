@@ -5,7 +5,7 @@ import logging
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NoReturn
 
 from pipeline.errors import HrsError
@@ -15,6 +15,15 @@ REFUSED = 1  # the exit status of an error that the user must mend
 CRASHED = 70
 
 log = logging.getLogger(__name__)
+
+
+def _log_refusal(message: str) -> None:
+    if message:
+        log.error("%s", message)
+
+
+# Says why the job must stop; a message may be empty. Under the supervisor it is replaced.
+report_refusal: Callable[[str], None] = _log_refusal
 
 
 def stop_on_signals() -> threading.Event:
@@ -50,16 +59,24 @@ def exit_on_error() -> Iterator[None]:
     try:
         yield
     except HrsError as error:
-        log.error("%s", error)
-        os._exit(REFUSED)
+        _refuse(str(error))
+    except BrokenPipeError:  # as in `hrs run trace.csv | head`
+        _refuse("")
     except SystemExit:
         raise
     except BaseException as error:  # a panic is not an `Exception`
+        if "DiskFull" in str(error):  # from Bytewax's database, if the last of the room just went
+            _refuse("the disk of --state is full: make room, and start again")
         if "thread panic" in str(error):
             log.error("lost contact with another process of the job")
         else:
             log.exception("the job failed")
         os._exit(CRASHED)
+
+
+def _refuse(message: str) -> NoReturn:
+    report_refusal(message)
+    os._exit(REFUSED)
 
 
 def _abandon() -> NoReturn:

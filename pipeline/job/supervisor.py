@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import signal
 import socket
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from msgspec.structs import replace
 from pipeline.errors import HrsError
 from pipeline.job.plan import Plan
 from pipeline.job.state import State
-from pipeline.job.stopping import REFUSED
+from pipeline.job.stopping import REFUSED, report_refusal
 
 # Each death soon after a start doubles the pause before the next; a long run resets it.
 SHORT_RUN_SECONDS = 30
@@ -54,8 +55,13 @@ def _run_cluster(plan: Plan, state: State | None, stop: threading.Event) -> tupl
     with contextlib.ExitStack() as stack:
         started = [_start(stack, plan, state, addresses, p) for p in range(len(addresses))]
         members, pipes = zip(*started, strict=True)
+        for member in members:  # all at once, before any can complain of losing another
+            stack.callback(member.send_signal, signal.SIGSTOP)
         told = False
         while True:
+            if (refusal := _refusal(pipes)) is not None:
+                report_refusal(refusal)
+                return 0, REFUSED
             statuses = [member.poll() for member in members]
             if failed := [(process, status) for process, status in enumerate(statuses) if status]:
                 # The peers of a dead process fail too: a refusal or a signal is the first cause.
@@ -63,7 +69,8 @@ def _run_cluster(plan: Plan, state: State | None, stop: threading.Event) -> tupl
             if None not in statuses:
                 return 0, 0
             if stop.is_set() and not told:
-                _tell(pipes[0], "stop")
+                for pipe in pipes:
+                    _tell(pipe, "stop")
                 told = True
             time.sleep(0.05)
 
@@ -76,7 +83,7 @@ def _start(
     process: int,
 ) -> tuple[subprocess.Popen[bytes], Connection]:
     """Start a member, which `stack` kills. Its plan may hold secrets, so it goes by pipe."""
-    theirs, ours = map(stack.enter_context, Pipe(duplex=False))
+    theirs, ours = map(stack.enter_context, Pipe())
     # Bytewax's own chatter goes to standard output, where only process 0 has anything to say.
     streams = subprocess.DEVNULL if process else None
     member = subprocess.Popen(
@@ -89,12 +96,20 @@ def _start(
     stack.callback(member.wait)
     stack.callback(member.kill)
     job = replace(plan.job, processes=1, addresses=addresses, process_id=process)
-    _tell(ours, (dataclasses.replace(plan, job=job), None if process else state))
+    _tell(ours, (dataclasses.replace(plan, job=job), state))
     return member, ours
 
 
+def _refusal(pipes: tuple[Connection, ...]) -> str | None:
+    for pipe in pipes:
+        with contextlib.suppress(EOFError, ConnectionError):  # it has ended
+            if pipe.poll():
+                return pipe.recv()
+    return None
+
+
 def _tell(pipe: Connection, message: object) -> None:
-    with contextlib.suppress(BrokenPipeError):  # a death shows in the member's exit status
+    with contextlib.suppress(ConnectionError):  # a death shows in the member's exit status
         pipe.send(message)
 
 

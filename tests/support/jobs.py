@@ -1,5 +1,6 @@
 """`hrs` as real processes, and what they leave in files and topics."""
 
+import contextlib
 import http.client
 import json
 import os
@@ -120,6 +121,16 @@ def run(*flags, **options):
 def refusal(*flags, **options):
     with Job(*flags, **options) as job:
         return job.refusal()
+
+
+def bytes_in(folder):
+    """Return the size of a folder, in which a running job may be deleting files."""
+    total = 0
+    for parent, _, names in os.walk(folder):
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                total += Path(parent, name).stat().st_size
+    return total
 
 
 def flags_of(kafka):

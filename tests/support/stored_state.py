@@ -10,28 +10,33 @@ from pathlib import Path
 from pipeline.job.state import FORMAT
 from tests.support.jobs import run
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "state-1"
-ROWS, CAPACITY = 600, 5
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+ROWS = 600
+KINDS = {
+    "pooled": ["--capacity", 5, "--model", "pooled"],
+    "paper": ["--capacity", 5, "--model", "paper"],
+    "parts": ["--capacity", "20kB", "--parts"],
+}
 
 
-def write_trace(path, rows):
+def write_trace(path, rows, parts=False):
     """Write requests by a formula, since a generator's output may change between versions."""
-    lines = (
-        f"{1_700_000_000 + 400 * row},v{row * row % 23 + row // 150},{'AB'[row % 3 // 2]}\n"
-        for row in range(rows)
-    )
-    path.write_text("time,video,edge\n" + "".join(lines))
+    lines = ["time,video,edge" + ",part,bytes,client" * parts]
+    for row in range(rows):
+        video, edge = f"v{row * row % 23 + row // 150}", "AB"[row % 3 // 2]
+        piece = f",{row % 7}.ts,{1000 + row % 7},c{row % 5}"
+        lines.append(f"{1_700_000_000 + 400 * row},{video},{edge}" + piece * parts)
+    path.write_text("\n".join(lines) + "\n")
 
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
         trace, output = Path(folder, "trace.csv"), Path(folder, "decisions.jsonl")
-        write_trace(trace, ROWS)
-        for model in ("pooled", "paper"):
-            state = FIXTURES.with_name(f"state-{FORMAT}") / model
+        for kind, settings in KINDS.items():
+            write_trace(trace, ROWS, "--parts" in settings)
+            state = FIXTURES / f"state-{FORMAT}" / kind
             shutil.rmtree(state, ignore_errors=True)
-            flags = ["--input", trace, "--output", output, "--state", state]
-            run(*flags, "--capacity", CAPACITY, "--model", model, "--key-groups", 2)
+            run(trace, "--output", output, "--state", state, "--key-groups", 2, *settings)
             (state / "lock").unlink()
 
 

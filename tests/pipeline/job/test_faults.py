@@ -1,6 +1,6 @@
 import pytest
 
-from benchmarks.faults import compare, fault_run
+from benchmarks.faults import HARM, compare, fault_run
 from tests.support.kafka_server import KafkaUnavailableError
 
 
@@ -10,8 +10,7 @@ def test_random_kills_and_a_broker_restart_change_no_decision(trace):
         result = fault_run(trace, kills=4, broker_restarts=1, seed=1, flags=("--capacity", "20"))
     except KafkaUnavailableError as error:
         pytest.skip(str(error))
-    assert result["counted"] == result["sent"]
-    assert (result["lost"], result["different"], result["wrong contents"]) == (0, 0, 0)
+    assert {kind: result[kind] for kind in HARM} == dict.fromkeys(HARM, 0)
 
 
 def test_the_comparison_notices_each_kind_of_harm(undisturbed):

@@ -1,10 +1,13 @@
 import json
 import os
+import resource
 import shutil
+import signal
 import subprocess
 import sys
 
 import pytest
+from bytewax.recovery import init_db_dir
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.offline import decide
@@ -12,6 +15,7 @@ from pipeline.traces.generate import generate
 from pipeline.traces.settings import GenerateSettings
 from pipeline.traces.writer import write_csv
 from tests.support.jobs import HRS, Job, changes_of, read_lines, refusal, run
+from tests.support.kafka_server import free_port
 
 
 def test_the_command_decides_as_the_operators_do(requests, undisturbed):
@@ -28,22 +32,98 @@ def test_a_pipe_gets_decisions_only_and_wild_rows_change_none(trace, undisturbed
     assert [line.split()[0] for line in done.stderr.splitlines()[-4:]] == ["edge", "A", "B", "C"]
 
 
-def test_a_killed_run_ends_with_the_same_changes(tmp_path):
-    trace, output, plain = (tmp_path / name for name in ("trace.csv", "out.jsonl", "plain.jsonl"))
-    write_csv(generate(GenerateSettings(requests=500_000, videos=500, edges=2, days=2)), trace)
-    flags = ["--input", trace, "--capacity", 200]
-    expected = run(*flags, "--output", plain)
-    flags += ["--output", output, "--state", tmp_path / "state", "--checkpoint-interval", 0.05]
-    with Job(*flags) as job:
-        job.until(lambda: output.exists() and output.stat().st_size > plain.stat().st_size / 2)
-    with output.open("ab") as file:
-        file.write(b'{"v": 1, "type": "cha')
-    with Job(*flags) as job:
-        assert job.summary()["edges"] == expected["edges"]
-        assert "resuming" in job.log
+@pytest.fixture(scope="module")
+def long_run(tmp_path_factory):
+    """Flags for a trace of several batches, with its undisturbed output and summary."""
+    trace = tmp_path_factory.mktemp("long") / "trace.csv"
+    write_csv(generate(GenerateSettings(requests=400_000, videos=2000, edges=2, days=2)), trace)
+    flags, plain = ["--input", trace, "--capacity", 200], trace.with_name("plain.jsonl")
+    return flags, plain, run(*flags, "--output", plain)
+
+
+def assert_each_change_once(output, plain):
     messages = read_lines(output)
     assert changes_of(messages) == changes_of(read_lines(plain))
     assert len(changes_of(messages)) == sum(message["type"] == "change" for message in messages)
+
+
+def test_an_interrupted_and_a_killed_run_end_with_the_same_changes(long_run, tmp_path):
+    (flags, plain, expected), output, state = long_run, tmp_path / "out.jsonl", tmp_path / "state"
+    flags = [*flags, "--output", output, "--state", state, "--checkpoint-interval", 0.05]
+    with Job(*flags) as job:
+        job.until(lambda: output.exists() and output.stat().st_size)
+        assert job.stop(signal.SIGINT)["requests"] < expected["requests"]
+        assert f"{output} and the summary are partial: run the same command" in job.log
+    with Job(*flags, "--processes", 2, "--log-level", "debug") as job:
+        job.until(lambda: "checkpoint complete" in job.log)
+    with output.open("ab") as file:
+        file.write(b'{"v": 1, "type": "cha')
+
+    damaged = shutil.copytree(state, tmp_path / "damaged")
+    latest = (state / "checkpoints/latest").read_bytes()
+    file = next(path for path in damaged.glob("arrays/*/*") if path.name.encode() in latest)
+    file.write_bytes(bytes([file.read_bytes()[0] ^ 1]) + file.read_bytes()[1:])
+    assert f"{file} is damaged" in refusal(*flags, "--state", damaged)
+
+    with Job(*flags) as job:
+        assert job.summary()["edges"] == expected["edges"]
+        assert "resuming" in job.log and "partial" not in job.log
+    assert_each_change_once(output, plain)
+    latest = (state / "checkpoints/latest").read_bytes()
+    assert all(path.name.encode() in latest for path in state.glob("arrays/*/*"))
+
+
+def test_a_full_disk_gets_one_line_and_loses_nothing(long_run, tmp_path):
+    """A limit on the size of files stands in for the disk. It is set once a checkpoint exists."""
+    (flags, plain, _), state = long_run, tmp_path / "state"
+    flags = [*flags, "--state", state, "--checkpoint-interval", 0.05]
+    command = [*HRS, "run", *map(str, flags), "--log-level", "error"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
+        before = []
+        while not any(state.glob("arrays/*/*")):
+            before.append(job.stdout.readline())
+        resource.prlimit(job.pid, resource.RLIMIT_FSIZE, (200_000, 200_000))
+        before.append(job.stdout.read())
+        (line,) = job.stderr.read().decode().splitlines()
+    assert job.returncode == 1 and f"cannot keep state in {state}: File too large" in line
+    run(*flags, "--output", tmp_path / "rest.jsonl")
+    messages = [
+        *map(json.loads, b"".join(before).splitlines()),
+        *read_lines(tmp_path / "rest.jsonl"),
+    ]
+    assert changes_of(messages) == changes_of(read_lines(plain))
+
+
+def test_hosts_keep_their_own_key_groups_and_must_gather_them_to_rescale(
+    requests, undisturbed, tmp_path
+):
+    first, second, output = (tmp_path / name for name in ("1.csv", "2.csv", "out.jsonl"))
+    write_csv([requests[:15_000]], first)
+    write_csv([requests[15_000:]], second)
+    here, there, flags = tmp_path / "here", tmp_path / "there", ["--capacity", 20, "-o", output]
+    both = [*flags, "--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"]
+    with Job(first, *both, "--process-id", 1, "--state", there) as other:
+        run(first, *both, "--state", here)
+        assert other.process.wait(60) == 0
+    assert "copy arrays/ from the state folder of every" in refusal(second, *flags, "--state", here)
+    shutil.copytree(there / "arrays", here / "arrays", dirs_exist_ok=True)
+    run(second, *flags, "--state", here)
+    assert changes_of(read_lines(output)) == undisturbed
+
+
+def test_a_closed_pipe_ends_the_run_quietly(trace):
+    command = [*HRS, "run", trace, "--capacity", "20", "--log-level", "error", "--processes", "2"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
+        job.stdout.close()
+        assert job.stderr.read() == b""
+    assert job.returncode == 1
+
+
+def test_more_processes_than_cores_get_a_warning(tmp_path):
+    flags = ["missing.csv", "--capacity", 20, "--processes", 2]
+    command = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *HRS, "run"]
+    warning, error = refusal(*flags, command=command, cwd=tmp_path).splitlines()
+    assert "--processes 2 is more than the 1 core" in warning and "missing.csv" in error
 
 
 def test_the_next_trace_carries_on_and_an_unrelated_one_is_refused(requests, undisturbed, tmp_path):
@@ -66,11 +146,15 @@ def test_a_model_file_changes_the_first_decisions(trace, undisturbed, tmp_path):
     assert changes_of(read_lines(output)) != undisturbed
 
 
-def test_bytewax_starts_the_flow_from_variables(trace, undisturbed, tmp_path):
-    output = tmp_path / "out.jsonl"
+def test_bytewax_starts_the_flow_from_variables_and_recovers_it(requests, undisturbed, tmp_path):
+    trace, output, recovery = (tmp_path / name for name in ("trace.csv", "out.jsonl", "recovery"))
+    recovery.mkdir()
+    init_db_dir(recovery, 2)
     variables = {"HRS_INPUT": str(trace), "HRS_OUTPUT": str(output), "HRS_CAPACITY": "20"}
-    command = [sys.executable, "-m", "bytewax.run", "pipeline.job.dataflow"]
-    subprocess.run(command, env=os.environ | variables, check=True)
+    command = [sys.executable, "-m", "bytewax.run", "pipeline.job.dataflow", "-r", recovery]
+    for half in (requests[:15_000], requests[15_000:]):
+        write_csv([half], trace)
+        subprocess.run([*command, "-s", "1", "-b", "0"], env=os.environ | variables, check=True)
     assert changes_of(read_lines(output)) == undisturbed
 
 
@@ -79,7 +163,7 @@ def test_bytewax_starts_the_flow_from_variables(trace, undisturbed, tmp_path):
     [
         ([], "give --brokers"),
         (["--input", "missing.csv"], "missing.csv"),
-        (["--input", "trace.csv", "--output", "trace.csv"], "is also an input"),
+        (["--input", "trace.csv", "--output", "trace.csv"], "is part of the trace"),
         (["--input", "trace.csv", "--output", "nowhere/out"], "cannot write nowhere/out"),
         (["--input", "trace.csv", "--output", "/dev/full"], "No space left"),
         (["--input", "trace.csv", "--init", "trace.csv"], "trace.csv"),
