@@ -1,28 +1,40 @@
-"""`hrs compare`: what would HRS gain on my own logs?"""
+"""`hrs compare`: what would HRS save on my own logs?"""
 
+import shutil
+import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
+from pipeline.cli.arguments import prints_to_output, takes_trace
+from pipeline.cli.given import warn, warn_other_preset, warn_unused
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import read_trace, trace_argument
+from pipeline.cli.trace_input import open_trace, with_progress
 from pipeline.errors import HrsError
 from pipeline.evaluation.settings import CompareSettings
 from pipeline.files import check_writable, write_text
+from pipeline.kafka.settings import KafkaSettings
 from pipeline.progress import progress_bar
-from pipeline.traces.settings import TraceSettings
+from pipeline.traces.settings import SourceSettings, TraceSettings
 
-_CAPACITIES = msgspec.Meta(description="Capacities of an edge, in videos (200) or bytes (500GB).")
+if TYPE_CHECKING:
+    from pipeline.evaluation.records import Comparison
+    from pipeline.evaluation.workload import Workload
+
+_CAPACITIES = msgspec.Meta(
+    description="Capacities per edge, in videos (200) or bytes (500GB). "
+    "[default: three that suit the trace]"
+)
 _USUAL = CacheSettings(capacity="1")
 
 # The job's cache settings, with a list for the capacity.
 CacheChoices = msgspec.defstruct(
     "CacheChoices",
     [
-        ("capacity", Annotated[tuple[str, ...], _CAPACITIES], ("20", "200", "2000")),
+        ("capacity", Annotated[tuple[str, ...], _CAPACITIES], ()),
         *(
             (field.name, field.type, getattr(_USUAL, field.name))
             for field in msgspec.structs.fields(CacheSettings)
@@ -34,7 +46,8 @@ CacheChoices = msgspec.defstruct(
 
 
 @click.command()
-@trace_argument
+@takes_trace(required=False)
+@prints_to_output
 @click.option("--json", "as_json", is_flag=True, help="Print every figure as JSON, not tables.")
 @click.option("--by-edge", is_flag=True, help="Print the tables for each edge as well.")
 @click.option(
@@ -43,7 +56,12 @@ CacheChoices = msgspec.defstruct(
     help="Also write one self-contained HTML page with charts.",
 )
 @with_settings(
-    settings=CompareSettings, choices=CacheChoices, model=ModelSettings, trace=TraceSettings
+    settings=CompareSettings,
+    choices=CacheChoices,
+    model=ModelSettings,
+    reading=TraceSettings,
+    source=SourceSettings,
+    kafka=KafkaSettings,
 )
 def compare(
     paths: tuple[Path, ...],
@@ -53,52 +71,110 @@ def compare(
     settings: CompareSettings,
     choices: Any,
     model: ModelSettings,
-    trace: TraceSettings,
+    reading: TraceSettings,
+    source: SourceSettings,
+    kafka: KafkaSettings,
 ) -> None:
-    """Measure HRS beside other cache policies on a trace.
+    """Measure what HRS would save on a trace, beside other cache policies.
 
     \b
     Quick policies: hrs, lru, arc, s3-fifo, sieve, w-tinylfu, gdsf, lhd, belady.
     The others: hrs-paper, lfu, lirs, lecar, cacheus, lrb, 3l-cache, oplfu,
     popcaching, deepcache, optimal.
     """  # fmt: skip
-    from pipeline.evaluation.comparison import compare_policies
-    from pipeline.evaluation.registry import choose
+    from pipeline.evaluation.comparison import Bench, compare_policies
+    from pipeline.evaluation.sizing import capacities_for
     from pipeline.evaluation.summary import notes_of
-    from pipeline.evaluation.terminal import comparison_text
+    from pipeline.evaluation.verdict import verdict_of
     from pipeline.evaluation.workload import Workload
 
-    caches = _caches(choices)
-    choose(settings.policies)  # a wrong name should not wait for the trace to be read
+    # No mistake should wait for the trace to be read.
+    largest = _caches(choices, choices.capacity or ["1B"])[-1]
+    _warn_of_unused(settings, model, as_json)
     if report:
         check_writable(report, paths)
-    workload = Workload.of(read_trace(paths, trace), caches[0].default_bytes, settings.merge_edges)
+    trace = open_trace(
+        paths, reading, source, kafka, largest if choices.capacity or largest.parts else None
+    )
+    batches = with_progress(trace)
+    workload = Workload.of(batches, largest.default_bytes, settings.merge_edges, largest.parts)
+    workload = _narrowed(workload, None if settings.merge_edges else reading.edge)
     with progress_bar() as bar:
-        task = bar.add_task("Comparing", total=1)
-        comparison = compare_policies(
-            workload,
-            model,
-            caches,
-            settings,
-            lambda label, done: bar.update(task, description=label, completed=done),
-        )
-    if not comparison.rows:
-        raise HrsError("\n".join(["no policy could run", *notes_of(comparison)]))
-    click.echo(msgspec.json.encode(comparison) if as_json else comparison_text(comparison, by_edge))
+        task = bar.add_task("Sorting by edge", total=1)
+
+        def show(label: str, done: float) -> None:
+            bar.update(task, description=label, completed=done)
+
+        caches = _caches(choices, choices.capacity or capacities_for(workload))
+        _warn_of_unmatched(workload, caches)
+        bench = Bench.of(workload, model, caches[0], settings)
+        comparison = compare_policies(workload, model, caches, settings, show)
+        if not comparison.rows:
+            raise HrsError("\n".join(["no policy could run", *notes_of(comparison)]))
+        # The log's figure is for all its edges, so it cannot stand beside one edge's.
+        served = trace.served(bench.span.start) if workload.scored_edge is None else None
+        verdict = verdict_of(bench, caches, comparison, settings, served, show)
+    comparison = msgspec.structs.replace(comparison, verdict=verdict)
+    if as_json:
+        click.echo(msgspec.json.encode(comparison).decode())
+    else:
+        _print(comparison, by_edge)
     if report:
         from pipeline.evaluation.report import report_page
 
-        write_text(report, report_page(comparison, ", ".join(path.name for path in paths)))
+        write_text(report, report_page(comparison, ", ".join(p.name for p in paths) or trace.name))
 
 
-def _caches(choices: Any) -> list[CacheSettings]:
+def _caches(choices: Any, capacities: list[str]) -> list[CacheSettings]:
     """Return settings for each distinct capacity, smallest first."""
     shared = msgspec.structs.asdict(choices)
+    del shared["capacity"]
     try:
-        given = [CacheSettings(**shared | {"capacity": text}) for text in choices.capacity]
+        given = [CacheSettings(capacity=text, **shared) for text in capacities]
     except ValueError as error:
         raise HrsError(str(error)) from None
-    if not given:
-        raise HrsError("--capacity names no capacity")
     distinct = {parse_capacity(cache.capacity): cache for cache in given}
     return [distinct[key] for key in sorted(distinct, key=lambda c: (c.in_bytes, c.amount))]
+
+
+def _warn_of_unused(settings: CompareSettings, model: ModelSettings, as_json: bool) -> None:
+    from pipeline.evaluation.registry import POLICIES, choose
+
+    keys = choose(settings.policies)
+    if "hrs" in keys or settings.target_hit_rate:
+        warn_other_preset(model)
+    else:
+        warn_unused("without hrs in --policies", ModelSettings, but=("viewing_gap",))
+    if "hrs" not in keys:
+        warn_unused("without hrs in --policies", "origin_price", "disk_price")
+    if not any(POLICIES[key].forecasts or key == "popcaching" for key in keys):
+        warn_unused("on these policies", "baseline_interval")
+    if as_json:
+        warn_unused("with --json, which always has the edges", "by_edge")
+    warn_unused("on a comparison", "contents_hours")
+
+
+def _narrowed(workload: "Workload", edge: str | None) -> "Workload":
+    """Score only the edge that --edge names."""
+    if edge is None or list(workload.edge_names) == [edge]:
+        return workload
+    if edge in workload.edge_names and (narrowed := workload.only(edge)).requests:
+        return narrowed
+    warn(f"--edge: no request is at {edge!r}, so every edge is scored")
+    return workload
+
+
+def _warn_of_unmatched(workload: "Workload", caches: list[CacheSettings]) -> None:
+    for edge in caches[0].edge_capacity.keys() - set(workload.edge_names):
+        warn(f"--edge-capacity: the trace has no edge {edge!r}")
+    if caches[0].objective == "bytes" and not workload.has_sizes:
+        warn("the trace has no sizes, so --objective bytes ranks as hits does")
+
+
+def _print(comparison: "Comparison", by_edge: bool) -> None:
+    from pipeline.evaluation.terminal import comparison_text
+
+    text = comparison_text(comparison, by_edge)
+    click.echo(text)
+    if sys.stdout.isatty() and text.count("\n") >= shutil.get_terminal_size().lines:
+        click.echo("\n".join(["", *comparison.verdict.text]))  # it has scrolled out of sight

@@ -2,30 +2,40 @@
 
 import collections
 import functools
+from typing import Any
 
 import click
 
-from operators.settings import CacheSettings
+from operators.settings import CacheSettings, parse_capacity
+from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.job.settings import JobSettings, LogSettings
 from pipeline.traces.settings import GenerateSettings
 
 SHOWN_DECISIONS = 3
+PARTITIONS = 4
+HABITS = PlaybackSettings(segment_seconds=30)  # long segments, so that few rows make many viewings
 
 
 @click.command()
 @click.option(
     "--requests",
-    type=click.IntRange(100, 300_000),  # the embedded broker keeps about 5 MB a partition
+    type=click.IntRange(100, 300_000),  # the embedded broker keeps about 5 MB per partition
     default=200_000,
     show_default=True,
     help="Requests to generate.",
 )
 @click.option(
-    "--capacity", type=click.IntRange(1), default=100, show_default=True, help="Videos an edge."
+    "--capacity",
+    type=lambda text: parse_capacity(str(text)) and str(text),
+    metavar="SIZE",
+    default="2GB",
+    show_default=True,
+    help="Disk per edge. A number of videos, such as 100, shows whole videos instead of segments.",
 )
-def demo(requests: int, capacity: int) -> None:
-    """Replay, run and follow a generated trace on an embedded broker, and compare with LRU."""
-    from pipeline.evaluation.baselines import lru_hit_rates
+def demo(requests: int, capacity: str) -> None:
+    """Replay, run and follow generated traffic on an embedded broker, and compare with LRU."""
+    from pipeline.evaluation.baselines import lru_served
+    from pipeline.evaluation.playback import generate_parts
     from pipeline.job.logs import set_up_logs
     from pipeline.job.plan import Plan
     from pipeline.job.process import run_process
@@ -37,15 +47,17 @@ def demo(requests: int, capacity: int) -> None:
 
     set_up_logs(LogSettings(log_level="warning"))
     say = functools.partial(click.echo, err=True)
+    parts = parse_capacity(capacity).in_bytes
+    cache = CacheSettings(capacity=capacity, parts=parts)
     shape = GenerateSettings(requests=requests, videos=5000, edges=3, days=7)
-    batches = list(generate(shape))
+    batches = list(generate_parts(shape, HABITS) if parts else generate(shape))
     with embedded_broker() as kafka:
-        say(f"1. replay: {requests:,} generated requests to an embedded broker")
-        Replay(kafka).send(batches)
-        say(f"2. run: {capacity:,} videos an edge (the first run compiles the model)")
+        kind = "segments" if parts else "whole videos"
+        say(f"1. replay: {requests:,} generated requests for {kind} to an embedded broker")
+        Replay(kafka, PARTITIONS, parts).send(batches)
+        say(f"2. run: {capacity}{'' if parts else ' videos'} per edge (the first run compiles)")
         job = JobSettings(until_end=True, checkpoint=False, intensities=False)
-        plan = Plan(cache=CacheSettings(capacity=str(capacity)), job=job, kafka=kafka)
-        status = run_process(plan, None, stop_on_signals())
+        status = run_process(Plan(cache=cache, job=job, kafka=kafka), None, stop_on_signals())
         if not status.finished:
             raise click.Abort
         decisions = (value for values in tail(kafka, "decisions", True) for value in values)
@@ -53,11 +65,25 @@ def demo(requests: int, capacity: int) -> None:
     say("3. follow: the last decisions")
     for change in changes:
         say(f"   {change.decode()}")
-    lru, tallies = lru_hit_rates(batches, capacity), sorted(status.tallies.items())
-    rows = [(edge, t.requests, t.hits, lru[edge] * t.requests) for edge, t in tallies]
-    _, counts, hrs_hits, lru_hits = zip(*rows, strict=True)
-    rows.append(("all", sum(counts), sum(hrs_hits), sum(lru_hits)))
-    click.echo(f"\n{'edge':<6}{'requests':>10}{'HRS hit rate':>15}{'LRU hit rate':>15}")
-    for edge, count, hits, rival in rows:
-        click.echo(f"{edge:<6}{count:>10,}{hits / count:>15.2%}{rival / count:>15.2%}")
-    say("\nThis trace is generated. For your own logs: hrs compare TRACE --capacity 200")
+    lru = lru_served(batches, cache)
+    rows = [
+        (
+            edge,
+            t.requests,
+            *((t.bytes_requested, t.bytes_hit) if parts else (t.requests, t.hits)),
+            lru[edge],
+        )
+        for edge, t in sorted(status.tallies.items())
+    ]
+    _print_rates(rows, "byte hit rate" if parts else "hit rate")
+    say("\nThis traffic is generated. For your own logs: hrs compare access.log --parts")
+
+
+def _print_rates(rows: list[tuple[str, int, int, int, int]], rate: str) -> None:
+    """A row is an edge, its requests, what they asked for, and what HRS and LRU served of it."""
+    total: Any = ("all", *map(sum, list(zip(*rows, strict=True))[1:]))
+    width = len(rate) + 7
+    click.echo(f"\n{'edge':<6}{'requests':>10}{'HRS ' + rate:>{width}}{'LRU ' + rate:>{width}}")
+    for edge, requests, asked, *served in (*rows, total):
+        rates = "".join(f"{amount / asked:>{width}.2%}" for amount in served)
+        click.echo(f"{edge:<6}{requests:>10,}{rates}")

@@ -7,15 +7,17 @@ import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
+from pipeline.cli.arguments import takes_trace
+from pipeline.cli.given import warn_other_preset
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import read_trace, trace_argument
+from pipeline.cli.trace_input import read_trace
 from pipeline.evaluation.settings import TuneSettings
 from pipeline.files import check_writable, write_text
 from pipeline.traces.settings import TraceSettings
 
 
 @click.command()
-@trace_argument
+@takes_trace()
 @click.option(
     "-o",
     "--output",
@@ -41,7 +43,9 @@ def tune(
     factors_for(model, settings)  # a wrong name should not wait for the trace to be read
     if output:
         check_writable(output, paths)
-    folds = Folds(Workload.of(read_trace(paths, trace), cache.default_bytes), cache)
+    warn_other_preset(model)
+    batches = read_trace(paths, trace, cache=cache)
+    folds = Folds(Workload.of(batches, cache.default_bytes, parts=cache.parts), cache)
     measure = "byte hit rate" if cache.saves_bytes else "hit rate"
     _say(f"Trial  Validation {measure}")
     kept, count, interrupted = [], 0, False

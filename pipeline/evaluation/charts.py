@@ -1,36 +1,41 @@
 """A comparison's charts, as SVG. No name from the trace is drawn in them."""
 
 import io
+import math
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from pipeline.evaluation.comparison import Comparison
 from pipeline.evaluation.metrics import DAY
+from pipeline.evaluation.records import Comparison
 from pipeline.evaluation.registry import POLICIES
-from pipeline.evaluation.summary import HIT_RATE, RUN_TIME, Metric, by_policy, label_of
+from pipeline.evaluation.summary import RUN_TIME, Metric, by_policy, label_of, metrics_of
 
-HRS_COLOUR = "#c81e1e"
-# None is red, which is kept for HRS. Markers tell apart the policies that share a colour.
-COLOURS = ("#1f77b4", "#bcbd22", "#2ca02c", "#ff9f1c", "#9467bd", "#17becf", "#8c564b", "#e377c2")
+# Red is kept for HRS. The quick policies, which are seen together most, differ the most.
+COLOURS = {
+    "hrs": "#c81e1e", "hrs-paper": "#f78c8c", "lru": "#1f5fd0", "lfu": "#9ec9f5",
+    "arc": "#2ca02c", "s3-fifo": "#ff9500", "sieve": "#8a3ffc", "w-tinylfu": "#12b8cf",
+    "gdsf": "#8c564b", "lirs": "#b5b800", "lecar": "#0b1f66", "cacheus": "#8fe08a",
+    "lhd": "#ee5fc4", "lrb": "#00695c", "3l-cache": "#7a0a5c", "oplfu": "#f2d024",
+    "popcaching": "#c3a8f0", "deepcache": "#5c6b00", "optimal": "#a0a0a0", "belady": "#333333",
+}  # fmt: skip
 MARKERS = "osv^DP<"
+INCHES = (5.0, 3.3)  # narrow, so that the words can still be read on a phone
+LEGEND_COLUMNS, LEGEND_ROW_INCHES = 4, 0.2
 
 
 def style_of(policy: str) -> dict[str, Any]:
     """Give a policy the same look in every chart."""
-    position = list(POLICIES).index(policy)
-    style = {"label": label_of(policy), "marker": MARKERS[position % len(MARKERS)], "ms": 3.5}
+    marker = MARKERS[list(POLICIES).index(policy) % len(MARKERS)]
+    style = {"label": label_of(policy), "color": COLOURS[policy], "marker": marker}
     if policy == "hrs":
-        return style | {"color": HRS_COLOUR, "lw": 2.5, "ms": 5, "zorder": 3}
-    if POLICIES[policy].is_hrs:
-        return style | {"color": HRS_COLOUR, "lw": 1.2, "ls": "--"}
-    if POLICIES[policy].sees_future:
-        return style | {"color": "#555555", "lw": 1.2, "ls": ":"}
-    return style | {"color": COLOURS[(position - 2) % len(COLOURS)], "lw": 1.2}
+        return style | {"lw": 2.5, "ms": 5, "zorder": 3}
+    dashes = "--" if POLICIES[policy].is_hrs else ":" if POLICIES[policy].sees_future else "-"
+    return style | {"lw": 1.2, "ms": 3.5, "ls": dashes}
 
 
 def by_capacity(comparison: Comparison, metric: Metric) -> str:
@@ -49,25 +54,27 @@ def by_capacity(comparison: Comparison, metric: Metric) -> str:
     for policy, line in values.items():
         axes.plot(line, **style_of(policy))
     axes.set_xticks(range(len(comparison.capacities)), comparison.capacities)
-    axes.set(xlabel="Capacity of each edge", ylabel=metric.title)
+    axes.set(xlabel="Capacity per edge", ylabel=metric.title)
     if metric is RUN_TIME:
         axes.set_yscale("log")
-    figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    return svg_of(figure)
+    return _with_legend(figure, axes)
 
 
 def over_time(comparison: Comparison, capacity: str) -> str:
+    """Draw each period's rate at the time when it starts."""
     figure, axes = _canvas()
-    periods = (np.array(comparison.periods) - comparison.scored_from) / comparison.period_seconds
+    starts = np.array(comparison.periods).astype("datetime64[s]")
     for row in comparison.rows:
         if row.capacity == capacity:
-            rates, spacing = 100 * np.array(row.hit_rate_by_period), len(periods) // 40 + 1
-            axes.plot(periods + 1, rates, markevery=spacing, **style_of(row.policy))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.set(xlabel=f"{period_name(comparison).title()} after the warm-up", ylabel=HIT_RATE.title)
-    if axes.lines:
-        figure.legend(loc="outside right upper", frameon=False, fontsize="small")
-    return svg_of(figure)
+            rates = row.byte_hit_rate_by_period if comparison.of_bytes else row.hit_rate_by_period
+            spacing = len(starts) // 40 + 1
+            axes.plot(starts, 100 * np.array(rates), markevery=spacing, **style_of(row.policy))
+    margin = np.timedelta64(comparison.period_seconds // 2, "s")
+    ticks = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))
+    axes.set(xlim=(starts[0] - margin, starts[-1] + margin), xlabel="Time, UTC")
+    axes.set_ylabel(metrics_of(comparison)[0].title)
+    return _with_legend(figure, axes)
 
 
 def period_name(comparison: Comparison) -> str:
@@ -89,8 +96,18 @@ def svg_of(figure: Figure) -> str:
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
+def _with_legend(figure: Figure, axes: Axes) -> str:
+    if axes.lines:
+        rows = math.ceil(len(axes.lines) / LEGEND_COLUMNS)
+        figure.set_figheight(INCHES[1] + rows * LEGEND_ROW_INCHES)
+        figure.legend(
+            loc="outside lower center", ncols=LEGEND_COLUMNS, frameon=False, columnspacing=0.8
+        )
+    return svg_of(figure)
+
+
 def _canvas() -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=INCHES, layout="constrained")
     axes = figure.subplots()
     tidy(axes)
     return figure, axes

@@ -1,56 +1,72 @@
-"""Measure policies side by side. `Comparison` is what `hrs compare --json` prints."""
+"""Measure policies side by side."""
 
+import multiprocessing
+import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
-from msgspec import Struct, structs
+import numpy as np
+from msgspec import structs
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.metrics import DAY, HOUR, Figures, Score, Span
+from pipeline.errors import HrsError
+from pipeline.evaluation.forks import in_forks
+from pipeline.evaluation.metrics import DAY, HOUR, Score, Span
 from pipeline.evaluation.outcome import Outcome, Terms
+from pipeline.evaluation.records import Comparison, Note, Row
 from pipeline.evaluation.registry import POLICIES, choose
-from pipeline.evaluation.runs import Run, run_policy
+from pipeline.evaluation.runs import OnRows, Run, run_policy
 from pipeline.evaluation.settings import CompareSettings
 from pipeline.evaluation.workload import Workload
 
-REHEARSAL_ROWS = 300
+REHEARSAL_REQUESTS = 300
+MOST_JOBS = 8
+REQUESTS_IN_FLIGHT = 40_000_000  # over all jobs, as each one's memory grows with the trace
+
+OnProgress = Callable[[str, float], None]
 
 
-class Row(Figures, frozen=True, kw_only=True):
-    """One policy at one capacity, over all edges."""
+@dataclass(frozen=True)
+class Bench:
+    """A trace, and the terms on which every policy plays it."""
 
-    policy: str
-    capacity: str
-    hit_rate_by_period: list[float]
-    edges: dict[str, Figures]
+    workload: Workload
+    model: ModelSettings
+    span: Span
+    terms: Terms
+    jobs: int
 
+    @classmethod
+    def of(
+        cls,
+        workload: Workload,
+        model: ModelSettings,
+        cache: CacheSettings,
+        settings: CompareSettings,
+    ) -> Self:
+        span = Span.of(workload.times, settings.warmup_seconds())
+        terms = Terms(span.start, settings.baseline_interval * HOUR, not cache.saves_bytes)
+        affordable = min(os.cpu_count() or 1, MOST_JOBS, REQUESTS_IN_FLIGHT // workload.requests)
+        return cls(workload, model, span, terms, settings.jobs or max(affordable, 1))
 
-class Note(Struct, frozen=True):
-    """What the reader should know of a policy. An empty list stands for all."""
+    def measure(
+        self, key: str, caches: list[CacheSettings], on_rows: OnRows = lambda rows: None
+    ) -> "Sheet":
+        sheet = Sheet(key, self.span, len(self.workload.edges), self.workload.has_sizes)
+        for run in run_policy(key, self.workload, self.model, caches, self.terms, on_rows):
+            sheet.add(run)
+            del run  # an outcome is as long as the edge's trace, and the next is about to be made
+        return sheet
 
-    policy: str
-    text: str
-    capacities: list[str] = []
-    edges: list[str] = []
-
-
-class Comparison(Struct, frozen=True, kw_only=True):
-    v: int = 1
-    requests: int
-    scored_requests: int
-    edges: list[str]
-    capacities: list[str]
-    edge_capacity: dict[str, str]
-    model: str
-    objective: str
-    delay: float
-    warmup_days: float
-    scored_from: float
-    period_seconds: int
-    periods: list[float]
-    rows: list[Row]
-    notes: list[Note]
+    def rehearse(self, keys: list[str], cache: CacheSettings) -> None:
+        """Run the trace's first rows, so that importing and compiling stay out of the timings."""
+        opening = self.workload.opening(REHEARSAL_REQUESTS)
+        untrained = replace(self.terms, scored_from=self.span.origin)
+        for key in keys:
+            next(run_policy(key, opening, self.model, [cache], untrained))
 
 
 def compare_policies(
@@ -58,58 +74,83 @@ def compare_policies(
     model: ModelSettings,
     caches: list[CacheSettings],
     settings: CompareSettings,
-    on_progress: Callable[[str, float], None] = lambda label, done: None,
+    on_progress: OnProgress = lambda label, done: None,
 ) -> Comparison:
     """Run the chosen policies. The caches differ only in their capacity."""
-    span = Span.of(workload.times, settings.warmup_seconds())
-    terms = Terms(span.start, settings.baseline_interval * HOUR, not caches[0].saves_bytes)
-    keys = choose(settings.policies)
+    cache, keys = caches[0], choose(settings.policies)
+    bench = Bench.of(workload, model, cache, settings)
+    span = bench.span
+    if any(POLICIES[key].is_hrs for key in keys):
+        check_spans_time(span.seconds, cache.delay)
     notes = [Note(key, POLICIES[key].how_to_install) for key in keys if not POLICIES[key].installed]
     keys = [key for key in keys if POLICIES[key].installed]
-    runs_each = len(caches) * len(workload.edges)
-    rows: list[Row] = []
-    for position, key in enumerate(keys):
-        on_progress(POLICIES[key].label, position / len(keys))
-        _rehearse(key, workload, model, caches[0], terms)
-        sheet = _Sheet(key, workload, span)
-        for done, run in enumerate(run_policy(key, workload, model, caches, terms), 1):
-            sheet.add(run)
-            on_progress(POLICIES[key].label, (position + done / runs_each) / len(keys))
-        rows += sheet.rows()
-        notes += sheet.notes(len(caches))
+    edges = [edge.name for edge in workload.edges]  # built before the forks, which then share it
+    on_progress("Preparing (the first run compiles)", 0)
+    bench.rehearse(keys, cache)
+    sheets = _measure_all(bench, keys, caches, on_progress)
     return Comparison(
-        requests=len(workload.times),
-        scored_requests=int((workload.times >= span.start).sum()),
-        edges=[edge.name for edge in workload.edges],
+        requests=workload.requests,
+        scored_requests=sum(len(e) - int(e.time.searchsorted(span.start)) for e in workload.edges),
+        edges=edges,
         capacities=[cache.capacity for cache in caches],
-        edge_capacity=dict(caches[0].edge_capacity),
+        edge_capacity=dict(cache.edge_capacity),
         model=model.model,
-        objective="bytes" if caches[0].saves_bytes else "hits",
-        delay=caches[0].delay,
+        objective="bytes" if cache.saves_bytes else "hits",
+        parts=cache.parts,
+        delay=cache.delay,
         warmup_days=(span.start - span.origin) / DAY,
         scored_from=span.start,
         period_seconds=span.period,
         periods=span.periods.tolist(),
-        rows=rows,
-        notes=notes,
+        rows=[row for sheet in sheets for row in sheet.rows()],
+        notes=notes + [note for sheet in sheets for note in sheet.notes(len(caches))],
     )
 
 
-def _rehearse(
-    key: str, workload: Workload, model: ModelSettings, cache: CacheSettings, terms: Terms
-) -> None:
-    """Run the trace's first rows, so that importing and compiling stay out of the timings."""
-    untrained = replace(terms, scored_from=workload.times[0])
-    head = workload.head(REHEARSAL_ROWS)
-    if len(head.times):
-        list(run_policy(key, head, model, [cache], untrained))
+def check_spans_time(seconds: float, delay: float) -> None:
+    """Refuse a trace that ends before a decision could act, as HRS would score 0."""
+    if seconds <= delay:
+        spans = f"only {seconds:.3g} s" if seconds else "no time"
+        raise HrsError(
+            f"the trace spans {spans}, and a decision acts after {delay:g} s, so HRS cannot be "
+            "measured. See how its times were read with `hrs inspect`; --columns time=NAME and "
+            "--time-unit correct that"
+        )
 
 
-class _Sheet:
+def _measure_all(
+    bench: Bench, keys: list[str], caches: list[CacheSettings], on_progress: OnProgress
+) -> list["Sheet"]:
+    """Give each policy and capacity a process, but let a forecast serve all capacities."""
+    tasks = [
+        (key, share)
+        for key in keys
+        for share in ([caches] if POLICIES[key].forecasts else [[cache] for cache in caches])
+    ]
+    rows_done = np.frombuffer(memoryview(multiprocessing.RawArray("d", len(tasks) + 1)))[:-1]
+    rows_due = np.array([bench.workload.requests * len(share) for _, share in tasks])
+    effort = np.array([POLICIES[key].effort for key, _ in tasks])
+
+    def count(task: int, rows: int) -> None:
+        rows_done[task] += rows
+
+    def report() -> None:
+        label = POLICIES[tasks[int(np.argmax(rows_done < rows_due))][0]].label
+        done = effort @ np.minimum(rows_done, rows_due) / (effort @ rows_due)
+        on_progress(f"Simulating {label}" if done < 1 else "Scoring", done)
+
+    work = [partial(bench.measure, *task, partial(count, n)) for n, task in enumerate(tasks)]
+    sheets: dict[str, Sheet] = {}
+    for (key, _), sheet in zip(tasks, in_forks(work, bench.jobs, report), strict=True):
+        sheets[key] = sheets[key].joined(sheet) if key in sheets else sheet
+    return list(sheets.values())
+
+
+class Sheet:
     """Collects one policy's runs."""
 
-    def __init__(self, key: str, workload: Workload, span: Span) -> None:
-        self._key, self._workload, self._span = key, workload, span
+    def __init__(self, key: str, span: Span, edges: int, has_sizes: bool) -> None:
+        self._key, self._span, self._edges, self._has_sizes = key, span, edges, has_sizes
         self._scores: dict[str, dict[str, Score]] = defaultdict(dict)
         self._noted: dict[str, list[tuple[str, str]]] = defaultdict(list)
 
@@ -121,16 +162,24 @@ class _Sheet:
         if note:
             self._noted[note].append((capacity, edge))
 
+    def joined(self, other: Self) -> Self:
+        self._scores |= other._scores
+        for text, places in other._noted.items():
+            self._noted[text] += places
+        return self
+
     def rows(self) -> Iterable[Row]:
-        has_sizes = self._workload.has_sizes
+        has_sizes = self._has_sizes
         for capacity, scores in self._scores.items():
-            if len(scores) == len(self._workload.edges):
+            if len(scores) == self._edges:
                 total = Score.total(list(scores.values()))
+                byte_hit_rates = (total.hit_bytes / total.bytes).tolist()
                 yield Row(
                     **structs.asdict(total.figures(has_sizes)),
                     policy=self._key,
                     capacity=capacity,
                     hit_rate_by_period=(total.hits / total.requests).tolist(),
+                    byte_hit_rate_by_period=byte_hit_rates if has_sizes else None,
                     edges={name: score.figures(has_sizes) for name, score in scores.items()},
                 )
 
@@ -141,5 +190,5 @@ class _Sheet:
 
         for text, places in self._noted.items():
             at_capacities = unless_all((capacity for capacity, _ in places), capacities)
-            at_edges = unless_all((edge for _, edge in places), len(self._workload.edges))
+            at_edges = unless_all((edge for _, edge in places), self._edges)
             yield Note(self._key, text, at_capacities, at_edges)

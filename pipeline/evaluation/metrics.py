@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -9,8 +10,8 @@ from msgspec import Struct
 
 from operators.model.arrays import Floats, Ints
 from pipeline.errors import HrsError
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.outcome import Outcome
-from pipeline.evaluation.workload import Edge
 
 HOUR, DAY = 3600, 86_400
 USUAL_WARMUP, SHORT_TRACE = 7 * DAY, 10 * DAY
@@ -22,6 +23,8 @@ class Span:
 
     origin: float  # the first request's whole hour, where the warm-up starts
     start: float
+    end: float  # the last request
+    seconds: float  # from the first request to the last
     period: int  # seconds
     periods: Floats  # the start of each period that has a scored request
 
@@ -38,12 +41,14 @@ class Span:
                 f"spans {(times[-1] - origin) / DAY:.3g}: give a shorter --warmup"
             )
         period = DAY if times[-1] - start >= 3 * DAY else HOUR
-        periods = start + period * np.unique((times[times >= start] - start) // period)
-        return cls(float(origin), float(start), period, periods)
+        starts = start + period * np.arange((times[-1] - start) // period + 1)
+        periods = starts[np.diff(np.searchsorted(times, [*starts, np.inf])) > 0]
+        first, end = float(times[0]), float(times[-1])
+        return cls(float(origin), float(start), end, end - first, period, periods)
 
 
 class Figures(Struct, frozen=True, kw_only=True):
-    """Rates are None where no request was scored, and the byte hit rate where no size is known."""
+    """Rates are None where no request was scored, and those of bytes where no size is known."""
 
     requests: int
     hit_rate: float | None
@@ -51,31 +56,53 @@ class Figures(Struct, frozen=True, kw_only=True):
     origin_fetches_per_request: float | None
     writes_per_request: float | None
     seconds: float
+    origin_bytes_per_byte: float | None = None
+    bytes_written_per_byte: float | None = None
+    disk_in_use: float | None = None
+
+    def rate(self, of_bytes: bool) -> float:
+        return (self.byte_hit_rate if of_bytes else self.hit_rate) or 0
+
+    def origin(self, of_bytes: bool) -> float:
+        return (self.origin_bytes_per_byte if of_bytes else self.origin_fetches_per_request) or 0
+
+    def written(self, of_bytes: bool) -> float:
+        return (self.bytes_written_per_byte if of_bytes else self.writes_per_request) or 0
 
 
 @dataclass(frozen=True)
 class Score:
     """Counts that add up over edges."""
 
-    requests: Ints  # by period, as are the hits
+    requests: Ints  # by period, as are the next three
     hits: Ints
-    bytes: float
-    hit_bytes: float
+    bytes: Floats
+    hit_bytes: Floats
     prefetches: int
+    prefetched_bytes: float
     writes: int
+    written_bytes: float
+    disk_in_use: float  # summed over requests; NaN where it is not measured
     seconds: float
 
     @classmethod
     def of(cls, edge: Edge, outcome: Outcome, span: Span, seconds: float = 0) -> Self:
-        first = np.searchsorted(edge.time, span.start)
-        hit, size = outcome.hit[first:], edge.size[first:].astype(float)
-        period = np.searchsorted(span.periods, edge.time[first:], side="right") - 1
-        writes = outcome.writes[outcome.writes.time >= span.start]
-        requests, hits = (
-            np.bincount(p, minlength=len(span.periods)) for p in (period, period[hit])
+        bounds = np.searchsorted(edge.time, [*span.periods, np.inf])
+        periods = [(edge.size[a:b], outcome.hit[a:b]) for a, b in pairwise(bounds)]
+        writes = outcome.writes[np.searchsorted(outcome.writes.time, span.start) :]
+        in_use = np.nan if outcome.disk_in_use is None else outcome.disk_in_use
+        return cls(
+            requests=np.diff(bounds),
+            hits=np.array([np.count_nonzero(hit) for _, hit in periods]),
+            bytes=np.array([size.sum(dtype=float) for size, _ in periods]),
+            hit_bytes=np.array([size[hit].sum(dtype=float) for size, hit in periods]),
+            prefetches=int(writes.prefetch.sum()),
+            prefetched_bytes=writes.size[writes.prefetch].sum(dtype=float),
+            writes=len(writes),
+            written_bytes=writes.size.sum(dtype=float),
+            disk_in_use=in_use * (bounds[-1] - bounds[0]),
+            seconds=seconds,
         )
-        prefetches = int(writes.prefetch.sum())
-        return cls(requests, hits, size.sum(), size[hit].sum(), prefetches, len(writes), seconds)
 
     @classmethod
     def total(cls, scores: Sequence[Self]) -> Self:
@@ -84,13 +111,17 @@ class Score:
 
     def figures(self, has_sizes: bool) -> Figures:
         requests, hits = int(self.requests.sum()), int(self.hits.sum())
+        asked, hit_bytes = self.bytes.sum() * has_sizes, self.hit_bytes.sum()
         return Figures(
             requests=requests,
             hit_rate=_ratio(hits, requests),
-            byte_hit_rate=_ratio(self.hit_bytes, self.bytes) if has_sizes else None,
+            byte_hit_rate=_ratio(hit_bytes, asked),
             origin_fetches_per_request=_ratio(requests - hits + self.prefetches, requests),
             writes_per_request=_ratio(self.writes, requests),
             seconds=round(float(self.seconds), 4),
+            origin_bytes_per_byte=_ratio(asked - hit_bytes + self.prefetched_bytes, asked),
+            bytes_written_per_byte=_ratio(self.written_bytes, asked),
+            disk_in_use=None if np.isnan(self.disk_in_use) else _ratio(self.disk_in_use, requests),
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from operators.model.arrays import Flags, Floats, Ints
 from operators.settings import Capacity
 from operators.stream.columns import Columns
-from pipeline.evaluation.workload import Edge
+from pipeline.evaluation.edge import Edge
 
 
 @dataclass(frozen=True)
@@ -18,15 +18,16 @@ class Terms:
 
     scored_from: float  # the end of the warm-up
     interval: float  # seconds between the decisions of a policy that forecasts
-    per_byte: bool  # rank by hits a byte, where the policy ranks and the capacity is in bytes
+    per_byte: bool  # rank by hits per byte, where the policy ranks and the capacity is in bytes
 
 
 @dataclass(frozen=True)
 class Writes(Columns):
-    """Videos written to the cache. A prefetch is one that no miss had just fetched."""
+    """Items written to the cache, in time order. A prefetch is one that no miss had fetched."""
 
     time: Floats
-    video: Ints
+    item: Ints
+    size: Ints
     prefetch: Flags
 
 
@@ -37,12 +38,14 @@ class Outcome:
     hit: Flags  # by request
     writes: Writes
     note: str = ""
+    disk_in_use: float | None = None  # of HRS on parts: the mean share, over scored requests
 
     @classmethod
     def on_demand(cls, edge: Edge, hit: Flags, written: Flags, note: str = "") -> Self:
         """Describe a cache that writes only what is being requested."""
         no_prefetch = np.zeros(written.sum(), np.bool_)
-        return cls(hit, Writes(edge.time[written], edge.video[written], no_prefetch), note)
+        writes = Writes(edge.time[written], edge.item[written], edge.size[written], no_prefetch)
+        return cls(hit, writes, note)
 
 
 class CannotRunError(Exception):

@@ -21,10 +21,21 @@ class Policy:
     package: str = ""  # the optional one that it needs
     quick: bool = False
     sees_future: bool = False
+    forecasts: bool = False  # does most of its work once for all capacities
 
     @property
     def is_hrs(self) -> bool:
         return not self.function
+
+    @property
+    def rival(self) -> bool:
+        """Tell whether it could be deployed in place of HRS."""
+        return not (self.is_hrs or self.sees_future)
+
+    @property
+    def effort(self) -> float:
+        """A rough cost per request, by which progress is shown."""
+        return 3 if self.is_hrs else 0.1 if self.function.startswith("classic.") else 1
 
     @property
     def installed(self) -> bool:
@@ -61,10 +72,10 @@ POLICIES = {
     "lhd": _peer("LHD", "LHD", quick=True),
     "lrb": _peer("LRB", "LRB"),
     "3l-cache": _peer("3L-Cache", "ThreeLCache"),
-    "oplfu": Policy("OPLFU", "oplfu.oplfu"),
+    "oplfu": Policy("OPLFU", "oplfu.oplfu", forecasts=True),
     "popcaching": Policy("PopCaching", "popcaching.popcaching"),
-    "deepcache": Policy("DeepCache", "deepcache.deepcache", package="torch"),
-    "optimal": Policy("Optimal", "intervals.optimal", sees_future=True),
+    "deepcache": Policy("DeepCache", "deepcache.deepcache", package="torch", forecasts=True),
+    "optimal": Policy("Optimal", "intervals.optimal", sees_future=True, forecasts=True),
     "belady": Policy("Belady", "classic.belady", quick=True, sees_future=True),
 }
 

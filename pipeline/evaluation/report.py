@@ -7,7 +7,7 @@ from importlib.resources import files
 import jinja2
 
 from pipeline.evaluation import charts, summary
-from pipeline.evaluation.comparison import Comparison
+from pipeline.evaluation.records import Comparison
 from pipeline.traces.report import printable
 
 
@@ -22,7 +22,8 @@ def report_page(comparison: Comparison, title: str) -> str:
         title=title,
         comparison=comparison,
         method=summary.method_of(comparison),
-        verdict=summary.verdict_of(comparison),
+        savings=summary.savings_grid(comparison).transposed(),
+        lead=summary.lead_grid(comparison),
         notes=summary.notes_of(comparison),
         metrics=summary.metrics_of(comparison),
         period=charts.period_name(comparison),

@@ -1,16 +1,26 @@
 """Run one policy at every edge and capacity, and time it."""
 
+import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+import orjson
+
+from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
+from pipeline import offline
+from pipeline.evaluation.edge import Edge
+from pipeline.evaluation.moves import MoveBook, Moves
 from pipeline.evaluation.outcome import Baseline, CannotRunError, Outcome, Terms
+from pipeline.evaluation.parts_scorer import play_parts
 from pipeline.evaluation.registry import POLICIES
-from pipeline.evaluation.scorer import Moves, moves_of, play
-from pipeline.evaluation.workload import Edge, Workload
-from pipeline.offline import decide
+from pipeline.evaluation.scorer import play
+from pipeline.evaluation.workload import Workload
+from pipeline.flow import Sinks
+
+OnRows = Callable[[int], None]  # told of each further number of rows done
 
 
 @dataclass(frozen=True)
@@ -22,48 +32,87 @@ class Run:
 
 
 def run_policy(
-    key: str, workload: Workload, model: ModelSettings, caches: list[CacheSettings], terms: Terms
+    key: str,
+    workload: Workload,
+    model: ModelSettings,
+    caches: list[CacheSettings],
+    terms: Terms,
+    on_rows: OnRows = lambda rows: None,
 ) -> Iterator[Run]:
     if not POLICIES[key].is_hrs:
-        return _run_baseline(POLICIES[key].baseline(), workload, caches, terms)
-    return _run_hrs(workload, model if key == "hrs" else ModelSettings(model="paper"), caches)
+        return _run_baseline(POLICIES[key].baseline(), workload, caches, terms, on_rows)
+    preset = model if key == "hrs" else ModelSettings(model="paper", viewing_gap=model.viewing_gap)
+    return _run_hrs(workload, preset, caches, terms, on_rows)
 
 
-def hrs_moves(workload: Workload, model: ModelSettings, cache: CacheSettings) -> dict[str, Moves]:
+def hrs_moves(
+    workload: Workload,
+    model: ModelSettings,
+    cache: CacheSettings,
+    on_rows: OnRows = lambda rows: None,
+) -> dict[str, Moves]:
     """Run the job's own flow. Its decisions can then be played with any delay."""
-    return moves_of(decide(workload.batches(), model, cache), workload.edges)
+
+    def batches() -> Iterator[Requests]:
+        for batch in workload.batches():
+            yield batch
+            on_rows(len(batch))
+
+    book = MoveBook(workload.edges)
+    decisions = offline.Calling(lambda messages: book.add(map(orjson.loads, messages.values)))
+    offline.run(batches(), Sinks(decisions), model, cache)
+    return book.moves()
+
+
+def outcome_of(
+    edge: Edge, moves: Moves, cache: CacheSettings, scored_from: float = -math.inf
+) -> Outcome:
+    """Score HRS's decisions for an edge, on whole videos or on parts."""
+    capacity = cache.capacity_of(edge.name)
+    if cache.parts:
+        return play_parts(edge, moves, capacity, cache.delay, scored_from)
+    return play(edge, moves, capacity, cache.delay)
 
 
 def _run_hrs(
-    workload: Workload, model: ModelSettings, caches: list[CacheSettings]
+    workload: Workload,
+    model: ModelSettings,
+    caches: list[CacheSettings],
+    terms: Terms,
+    on_rows: OnRows,
 ) -> Iterator[Run]:
     for cache in caches:
-        started = _processor_seconds()
-        moves = hrs_moves(workload, model, cache)
+        started = processor_seconds()
+        moves = hrs_moves(workload, model, cache, on_rows)
         # One run serves every edge, so its time is shared out by requests.
-        seconds_a_request = (_processor_seconds() - started) / len(workload.times)
+        seconds_per_request = (processor_seconds() - started) / workload.requests
         for edge in workload.edges:
-            outcome = play(edge, moves[edge.name], cache.capacity_of(edge.name), cache.delay)
-            yield Run(edge, cache, outcome, seconds_a_request * len(edge))
+            outcome = outcome_of(edge, moves[edge.name], cache, terms.scored_from)
+            yield Run(edge, cache, outcome, seconds_per_request * len(edge))
 
 
 def _run_baseline(
-    baseline: Baseline, workload: Workload, caches: list[CacheSettings], terms: Terms
+    baseline: Baseline,
+    workload: Workload,
+    caches: list[CacheSettings],
+    terms: Terms,
+    on_rows: OnRows,
 ) -> Iterator[Run]:
     for edge in workload.edges:
-        started = _processor_seconds()
+        started = processor_seconds()
         simulate = baseline(edge, terms)
-        shared = _processor_seconds() - started  # any one capacity would need all of this
+        shared = processor_seconds() - started  # any one capacity would need all of this
         for cache in caches:
-            started = _processor_seconds()
+            started = processor_seconds()
             outcome: Outcome | CannotRunError
             try:
                 outcome = simulate(cache.capacity_of(edge.name))
             except CannotRunError as error:
                 outcome = error
-            yield Run(edge, cache, outcome, shared + _processor_seconds() - started)
+            yield Run(edge, cache, outcome, shared + processor_seconds() - started)
+            on_rows(len(edge))
 
 
-def _processor_seconds() -> float:
+def processor_seconds() -> float:
     spent = os.times()
     return time.process_time() + spent.children_user + spent.children_system

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, Struct
 
+NUMBER = r"\d+\.?\d*|\.\d+"
 SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86_400}
 
 
@@ -29,14 +30,46 @@ class CompareSettings(Struct, frozen=True, kw_only=True):
         ),
     ] = 1.0
     merge_edges: Annotated[bool, Meta(description="Send every request to one cache.")] = False
+    target_hit_rate: Annotated[
+        str | None, Meta(description="Find the least capacity with this hit rate, such as 80%.")
+    ] = None
+    origin_price: Annotated[
+        float | None, Meta(description="What a GB of origin traffic costs, in any currency.")
+    ] = None
+    disk_price: Annotated[float | None, Meta(description="What a GB of disk costs per month.")] = (
+        None
+    )
+    jobs: Annotated[
+        int,
+        Meta(ge=0, description="Simulations at once; 0 is one per core, and fewer on long traces."),
+    ] = 0
 
     def __post_init__(self) -> None:
         self.warmup_seconds()
+        self.target_rate()
+        for flag, price in {"origin": self.origin_price, "disk": self.disk_price}.items():
+            if price is not None and not 0 <= price <= 1e9:
+                raise ValueError(
+                    f"--{flag}-price is {price}: expected a price per GB, such as 0.02"
+                )
+
+    def target_rate(self) -> float | None:
+        """Read `80%`, `80` or `0.8`."""
+        if self.target_hit_rate is None:
+            return None
+        match = re.fullmatch(rf"({NUMBER}) *(%?)", self.target_hit_rate.strip())
+        rate = float(match[1]) / (100 if match[2] or float(match[1]) > 1 else 1) if match else 0
+        if not 0 < rate < 1:
+            raise ValueError(
+                f"--target-hit-rate is {self.target_hit_rate!r}: expected a rate above 0 and "
+                "below 100%, such as 80% or 0.8"
+            )
+        return rate
 
     def warmup_seconds(self) -> float | None:
         if self.warmup is None:
             return None
-        match = re.fullmatch(r"(\d+\.?\d*|\.\d+) *([smhd]?)", self.warmup.strip().lower())
+        match = re.fullmatch(rf"({NUMBER}) *([smhd]?)", self.warmup.strip().lower())
         if not match:
             raise ValueError(
                 f"--warmup is {self.warmup!r}: expected days (7), or 7d, 36h, 90m, 30s"

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
-from pipeline.evaluation.comparison import Comparison, Row
+from pipeline.evaluation.metrics import DAY
+from pipeline.evaluation.records import Comparison, Row
 from pipeline.evaluation.registry import POLICIES
+from pipeline.evaluation.verdict import money_text
 from pipeline.traces.report import printable
+from pipeline.units import counted, duration_text
 
 NAMES_SHOWN = 8
 
@@ -27,8 +30,9 @@ class Metric:
 
 HIT_RATE = Metric("hit_rate", "Hit rate, %", 100)
 BYTE_HIT_RATE = Metric("byte_hit_rate", "Byte hit rate, %", 100)
-ORIGIN_FETCHES = Metric("origin_fetches_per_request", "Origin fetches a request", decimals=3)
-WRITES = Metric("writes_per_request", "Cache writes a request", decimals=3)
+ORIGIN_FETCHES = Metric("origin_fetches_per_request", "Origin fetches per request", decimals=3)
+WRITES = Metric("writes_per_request", "Cache writes per request", decimals=3)
+BYTES_WRITTEN = Metric("bytes_written_per_byte", "Bytes written per byte requested", decimals=3)
 RUN_TIME = Metric("seconds", "Run time, s")
 
 
@@ -38,10 +42,18 @@ class Grid:
     header: list[str]
     rows: list[list[str]]
 
+    def transposed(self) -> "Grid":
+        header, *rows = map(list, zip(self.header, *self.rows, strict=True))
+        return Grid(self.title, header, rows)
+
 
 def metrics_of(comparison: Comparison) -> list[Metric]:
-    has_sizes = any(row.byte_hit_rate is not None for row in comparison.rows)
-    return [HIT_RATE, *[BYTE_HIT_RATE] * has_sizes, ORIGIN_FETCHES, WRITES, RUN_TIME]
+    """Return what is shown, starting with the rate that the objective names."""
+    rates = [HIT_RATE, BYTE_HIT_RATE][: 1 + comparison.has_sizes]
+    rates = rates[::-1] if comparison.of_bytes else rates
+    if comparison.parts and comparison.has_sizes:
+        return [*rates, BYTES_WRITTEN, RUN_TIME]
+    return [*rates, ORIGIN_FETCHES, WRITES, RUN_TIME]
 
 
 def label_of(policy: str) -> str:
@@ -72,38 +84,55 @@ def grids_of(comparison: Comparison, edge: str | None = None) -> list[Grid]:
     return [Grid(f"Capacity {comparison.capacities[0]}", header, rows)]
 
 
-def is_rival(policy: str) -> bool:
-    """Tell whether a policy could be deployed in place of HRS."""
-    return not (POLICIES[policy].is_hrs or POLICIES[policy].sees_future)
+def savings_grid(comparison: Comparison) -> Grid:
+    def change(saved: float | None) -> str:
+        return "-" if saved is None else f"{round(-saved, 3) + 0:+.1%}"
+
+    def money(amount: float | None) -> str:
+        return "-" if amount is None else money_text(amount)
+
+    savings = comparison.verdict.savings
+    sent = "bytes" if comparison.of_bytes else "fetches"
+    written = "Bytes written" if comparison.has_sizes else "Writes"
+    lines = {
+        f"Origin {sent} vs LRU": [change(s.origin_saved_vs_lru) for s in savings],
+        f"Origin {sent} vs best other": [change(s.origin_saved_vs_best) for s in savings],
+        f"{written} vs LRU": [change(s.writes_saved_vs_lru) for s in savings],
+        "LRU matches HRS with": [s.lru_capacity or "never" for s in savings],
+        "Saved per month on origin": [money(s.origin_money_per_month) for s in savings],
+        "Or on disk": [money(s.disk_money_per_month) for s in savings],
+    }
+    rows = [[name, *cells] for name, cells in lines.items() if set(cells) - {"-"}]
+    return Grid("What HRS changes", ["Capacity", *(s.capacity for s in savings)], rows)
 
 
-def verdict_of(comparison: Comparison) -> Grid | None:
+def lead_grid(comparison: Comparison) -> Grid:
     """Set HRS beside its best rival at each capacity, by the rate that the objective names."""
-    in_bytes = comparison.objective == "bytes" and BYTE_HIT_RATE in metrics_of(comparison)
-    metric = BYTE_HIT_RATE if in_bytes else HIT_RATE
+    metric = metrics_of(comparison)[0]
     lines = []
     for capacity in comparison.capacities:
         rates = {r.policy: metric.of(r) or 0 for r in comparison.rows if r.capacity == capacity}
-        best = max(filter(is_rival, rates), key=rates.__getitem__, default=None)
+        best = max((k for k in rates if POLICIES[k].rival), key=rates.__getitem__, default=None)
         if best and "hrs" in rates:
             ours, theirs = rates["hrs"], rates[best]
             gains = [f"{ours - theirs:+.2f}", f"{ours / theirs - 1:+.1%}" if theirs else "-"]
             lines.append([capacity, f"{ours:.2f}", label_of(best), f"{theirs:.2f}", *gains])
     header = ["Capacity", "HRS, %", "Best other", "Its rate, %", "Gain, points", "Relative"]
-    title = f"HRS's {'byte ' * in_bytes}hit rate against the best other policy"
-    return Grid(title, header, lines) if lines else None
+    title = f"HRS's {'byte ' * comparison.of_bytes}hit rate against the best other policy"
+    return Grid(title, header, lines)
 
 
 def method_of(comparison: Comparison) -> list[str]:
     """Say what was scored, and on what terms."""
-    days, edges = comparison.warmup_days, len(comparison.edges)
-    warmup = f"{round(days, 1):g} days" if days >= 2 else f"{round(days * 24, 2):g} hours"
+    warmup, edges = duration_text(comparison.warmup_days * DAY), len(comparison.edges)
     lines = [
-        f"Scored {comparison.scored_requests:,} of {comparison.requests:,} requests at {edges} "
-        f"edge{'s' * (edges > 1)}, after a warm-up of {warmup}.",
+        f"Scored {comparison.scored_requests:,} of {comparison.requests:,} requests at "
+        f"{counted(edges, 'edge')}, after a warm-up of {warmup}.",
         f"HRS uses the {comparison.model} model, and its decisions act after "
         f"{comparison.delay:g} s. The other policies act at once.",
     ]
+    if comparison.parts:
+        lines.append("HRS admits and evicts videos. The other policies cache single segments.")
     if own := [f"{printable(edge)}={size}" for edge, size in comparison.edge_capacity.items()]:
         lines.append(f"These edges keep their own capacity throughout: {_some(own)}.")
     return lines

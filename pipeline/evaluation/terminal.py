@@ -1,9 +1,9 @@
-"""Grids as plain text. No cell is ever cut short, however narrow the terminal."""
+"""A comparison as plain text. No cell is ever cut short, however narrow the terminal."""
 
 from collections.abc import Iterator
 
-from pipeline.evaluation.comparison import Comparison
-from pipeline.evaluation.summary import Grid, grids_of, method_of, notes_of, verdict_of
+from pipeline.evaluation.records import Comparison
+from pipeline.evaluation.summary import Grid, grids_of, lead_grid, method_of, notes_of, savings_grid
 from pipeline.traces.report import printable
 
 
@@ -21,12 +21,12 @@ def grid_text(grid: Grid) -> str:
 
 
 def _paragraphs(comparison: Comparison, by_edge: bool) -> Iterator[str]:
+    yield "\n".join(comparison.verdict.text)
+    yield from (grid_text(g) for g in (savings_grid(comparison), lead_grid(comparison)) if g.rows)
     yield "\n".join(method_of(comparison))
+    for grid in grids_of(comparison):
+        yield "All edges: " * by_edge + grid_text(grid)
     for edge in comparison.edges if by_edge else []:
         for grid in grids_of(comparison, edge):
             yield f"Edge {printable(edge)}: {grid_text(grid)}"
-    for grid in grids_of(comparison):
-        yield "All edges: " * by_edge + grid_text(grid)
-    if verdict := verdict_of(comparison):
-        yield grid_text(verdict)
     yield "\n".join(notes_of(comparison))

@@ -1,8 +1,8 @@
 """Pick hyper-parameters by the paper's forward-chaining folds.
 
-The trace is cut into five parts. Fold k learns from parts 1 to k and is validated on part k + 1,
-for k = 1, 2, 3. The job learns as it goes and never looks ahead, so one run over four parts scores
-all three folds. No trial sees the fifth part, which tests the result.
+The trace is cut into five stretches. Fold k learns from the first k and is validated on the next,
+for k = 1, 2, 3. The job learns as it goes and never looks ahead, so one run over four stretches
+scores all three folds. No trial sees the fifth, which tests the result.
 """
 
 from collections.abc import Iterator
@@ -16,13 +16,13 @@ import tomli_w
 from operators.model.arrays import Floats
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.errors import HrsError
-from pipeline.evaluation.runs import hrs_moves
-from pipeline.evaluation.scorer import play
+from pipeline.evaluation.comparison import check_spans_time
+from pipeline.evaluation.runs import hrs_moves, outcome_of
 from pipeline.evaluation.search import Trial, Values, climb
 from pipeline.evaluation.settings import TuneSettings
 from pipeline.evaluation.workload import Workload
 
-PARTS = 5
+STRETCHES = 5
 
 # What is searched, most telling first, and the factor of a step.
 FACTORS: dict[str, dict[str, float]] = {
@@ -60,8 +60,10 @@ def factors_for(model: ModelSettings, settings: TuneSettings) -> dict[str, float
 class Folds:
     def __init__(self, workload: Workload, cache: CacheSettings) -> None:
         self._workload, self._cache = workload, cache
-        self.starts = part_starts(workload.times)
-        self._seen = workload.head(int(np.searchsorted(workload.events.time, self.starts[-1])))
+        times = workload.times
+        check_spans_time(times[-1] - times[0], cache.delay)
+        self.starts = fifths_of(times)
+        self._seen = workload.before(self.starts[-1])
 
     def search(self, model: ModelSettings, settings: TuneSettings) -> Iterator[Trial]:
         """Yield each trial. Its score is the folds' mean hit rate, in percent."""
@@ -78,7 +80,7 @@ class Folds:
         return islice(climb(score, start, factors, settings.min_gain), settings.max_trials)
 
     def test(self, model: ModelSettings) -> float:
-        """Return the hit rate on the last part, in percent."""
+        """Return the hit rate on the last fifth, in percent."""
         return self._hit_rates(self._workload, model, np.array([self.starts[-1], np.inf]))[0]
 
     def _hit_rates(self, workload: Workload, model: ModelSettings, bounds: Floats) -> list[float]:
@@ -86,22 +88,24 @@ class Folds:
         moves = hrs_moves(workload, model, cache)
         hits, totals = np.zeros((2, len(bounds) - 1))
         for edge in workload.edges:
-            hit = play(edge, moves[edge.name], cache.capacity_of(edge.name), cache.delay).hit
+            hit = outcome_of(edge, moves[edge.name], cache).hit
             weight = edge.size.astype(float) if cache.saves_bytes else np.ones(len(edge))
-            for part, (first, stop) in enumerate(pairwise(np.searchsorted(edge.time, bounds))):
-                hits[part] += weight[first:stop] @ hit[first:stop]
-                totals[part] += weight[first:stop].sum()
+            for fifth, (first, stop) in enumerate(pairwise(np.searchsorted(edge.time, bounds))):
+                hits[fifth] += weight[first:stop] @ hit[first:stop]
+                totals[fifth] += weight[first:stop].sum()
         return (100 * hits / totals).tolist()
 
 
-def part_starts(times: Floats) -> Floats:
-    """Cut into equal times, or into equal numbers of requests if a gap would empty a part."""
-    by_time = np.linspace(times[0], times[-1], PARTS, endpoint=False)
-    by_count = times[np.arange(PARTS) * len(times) // PARTS]
+def fifths_of(times: Floats) -> Floats:
+    """Cut into equal times, or into equal numbers of requests if a gap would empty a fifth."""
+    by_time = np.linspace(times[0], times[-1], STRETCHES, endpoint=False)
+    by_count = times[np.arange(STRETCHES) * len(times) // STRETCHES]
     for starts in (by_time, by_count):
         if np.diff(np.searchsorted(times, [*starts, np.inf])).all():
             return starts
-    raise HrsError(f"the trace is too short to cut into {PARTS} parts that each have requests")
+    raise HrsError(
+        f"the trace is too short to cut into {STRETCHES} stretches that each have requests"
+    )
 
 
 def settings_file(model: ModelSettings, cache: CacheSettings, tuned: Values) -> str:

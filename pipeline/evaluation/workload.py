@@ -1,52 +1,21 @@
-"""A trace held in memory as numbers, so that many policies can replay it."""
+"""A trace that many policies can replay: whole on disk for HRS, and by edge in memory."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints, Texts
-from operators.model.compiled import compiled
 from operators.records import Requests
-from operators.settings import Capacity
 from operators.stream.columns import Columns
 from pipeline.errors import HrsError
+from pipeline.evaluation.edge import Edge, Rows
+from pipeline.evaluation.spool import Spool
 
 MERGED_EDGE = "all"
-BATCH_ROWS = 65_536
-
-
-@dataclass(frozen=True)
-class Edge:
-    """One edge's requests in time order. Videos are numbered as they first appear there."""
-
-    name: str
-    ids: Texts  # by video number
-    time: Floats
-    video: Ints
-    size: Ints  # bytes: the last size that a request gave, or the default
-    default_size: int
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def space(self, capacity: Capacity) -> Ints:
-        """Return the share of the capacity that each request's video takes."""
-        return self.size if capacity.in_bytes else np.ones(len(self), np.int64)
-
-    @cached_property
-    def previous(self) -> Ints:
-        """The row of the same video's previous request, or -1."""
-        previous = np.empty_like(self.video)
-        _link_rows(self.video, previous, np.full(len(self.ids), -1))
-        return previous
-
-    def resized(self, capacity: Capacity) -> Flags:
-        """Mark the requests that change the space that a known video takes."""
-        space = self.space(capacity)
-        return (self.previous >= 0) & (space != space[self.previous])
 
 
 @dataclass(frozen=True)
@@ -58,87 +27,133 @@ class Events(Columns):
     edge: Ints
     size: Ints
     negative: Flags
+    part: Ints
+    client: Ints
+    whole_file: Flags
 
 
 @dataclass(frozen=True)
 class Workload:
-    events: Events
+    spool: Spool[Events]
     video_ids: Texts
     edge_names: Texts
     default_size: int
+    parts: bool
+    until: float = math.inf
+    scored_edge: int | None = None  # if only one is scored; HRS still learns from them all
 
     @classmethod
     def of(
-        cls, batches: Iterable[Requests], default_size: int = 1, merge_edges: bool = False
+        cls,
+        batches: Iterable[Requests],
+        default_size: int = 1,
+        merge_edges: bool = False,
+        parts: bool = False,
     ) -> Self:
         """Read time-ordered batches. `merge_edges` sends every request to one edge."""
         videos: dict[str, int] = {}
         edges: dict[str, int] = {}
-        parts = [
-            Events(
-                batch.time,
-                _number(batch.video, videos),
-                _number([MERGED_EDGE] * len(batch) if merge_edges else batch.edge, edges),
-                batch.size,
-                batch.negative,
-            )
-            for batch in batches
-        ]
-        if all(part.negative.all() for part in parts):
-            raise HrsError("the trace has no requests")
-        video_ids, edge_names = (np.array(list(names), object) for names in (videos, edges))
-        return cls(Events.concat(parts), video_ids, edge_names, default_size)
 
-    def head(self, rows: int) -> "Workload":
-        return Workload(self.events[:rows], self.video_ids, self.edge_names, self.default_size)
+        def numbered(batch: Requests) -> Events:
+            edge = _number([MERGED_EDGE] * len(batch) if merge_edges else batch.edge, edges)
+            numbers: dict[str, Any] = {"video": _number(batch.video, videos), "edge": edge}
+            return Events(**vars(batch) | numbers)
+
+        spool = Spool(map(numbered, batches))
+        video_ids, edge_names = (np.array(list(names), object) for names in (videos, edges))
+        workload = cls(spool, video_ids, edge_names, default_size, parts)
+        if not workload.requests:
+            named = " that name a part or its bytes, as --parts needs" * parts
+            raise HrsError(f"the trace has no requests{named}")
+        return workload
+
+    def before(self, time: float) -> Self:
+        return replace(self, until=time)
+
+    def only(self, edge: str) -> Self:
+        return replace(self, scored_edge=self.edge_names.tolist().index(edge))
+
+    def opening(self, requests: int) -> Self:
+        """Return about this many of the first requests, and at least one."""
+        times = next(batch.time for batch in self._requests() if len(batch))
+        return self.before(math.nextafter(times[:requests][-1], math.inf))
 
     def batches(self) -> Iterator[Requests]:
-        """Yield the trace again, negative events included."""
-        for start in range(0, len(self.events), BATCH_ROWS):
-            part = self.events[start : start + BATCH_ROWS]
-            video, edge = self.video_ids[part.video], self.edge_names[part.edge]
-            yield Requests.of(part.time, video, edge, part.size, part.negative)
+        """Yield the trace again, with the rows that are no requests."""
+        for batch in self._events():
+            columns = vars(batch).copy()
+            columns.update(video=self.video_ids[batch.video], edge=self.edge_names[batch.edge])
+            yield Requests(**columns)
 
-    @cached_property
+    @property
     def times(self) -> Floats:
-        """The time of every request. Negative events are not requests."""
-        return self.events.time[~self.events.negative]
+        """The time of every request. This is as large as the trace, so it is not kept."""
+        times, done = np.empty(self.requests), 0
+        for batch in self._requests():
+            times[done : done + len(batch)] = batch.time
+            done += len(batch)
+        return times
+
+    @property
+    def requests(self) -> int:
+        return int(self._requests_by_edge.sum())
 
     @cached_property
     def has_sizes(self) -> bool:
-        return bool(self.events.size[~self.events.negative].any())
+        return any(batch.size.any() for batch in self._requests())
 
     @cached_property
     def edges(self) -> list[Edge]:
         """The edges that have requests, by name."""
-        rows = np.flatnonzero(~self.events.negative)
-        rows = rows[np.argsort(self.events.edge[rows], kind="stable")]
-        groups = np.split(rows, np.flatnonzero(np.diff(self.events.edge[rows])) + 1)
-        edges = [self._edge(self.events[group]) for group in groups if len(group)]
+        ends = np.cumsum(self._requests_by_edge)
+        starts = ends - self._requests_by_edge
+        rows = self._sorted_by_edge(starts.copy())
+        edges = [
+            Edge.of(name, rows[start:end], self.video_ids, self.default_size, self.parts)
+            for name, start, end in zip(self.edge_names, starts, ends, strict=True)
+            if end > start
+        ]
         return sorted(edges, key=lambda edge: edge.name)
 
-    def _edge(self, requests: Events) -> Edge:
-        known, first_row, index = np.unique(requests.video, return_index=True, return_inverse=True)
-        order = np.argsort(first_row)
-        video = np.argsort(order)[index]
-        size = requests.size.astype(np.int64)
-        _fill_in_sizes(video, size, np.full(len(known), self.default_size))
-        name, ids = self.edge_names[requests.edge[0]], self.video_ids[known[order]]
-        return Edge(name, ids, requests.time, video, size, self.default_size)
+    def _sorted_by_edge(self, places: Ints) -> Rows:
+        """Write each edge's requests from its place on, a batch at a time."""
+        rows = Rows(*(np.zeros(self.requests, kind) for kind in (float, "i4", "i8", "i8")))
+        for batch in self._requests():
+            counts = np.bincount(batch.edge, minlength=len(places))
+            to = np.empty(len(batch), np.int64)
+            offsets = np.repeat(places - (np.cumsum(counts) - counts), counts)
+            to[np.argsort(batch.edge, kind="stable")] = offsets + np.arange(len(batch))
+            places += counts
+            rows.time[to], rows.video[to], rows.size[to] = batch.time, batch.video, batch.size
+            if self.parts:
+                rows.part[to] = batch.part
+        return rows
+
+    @cached_property
+    def _requests_by_edge(self) -> Ints:
+        counts = np.zeros(len(self.edge_names), np.int64)
+        for batch in self._requests():
+            counts += np.bincount(batch.edge, minlength=len(counts))
+        return counts
+
+    def _requests(self) -> Iterator[Events]:
+        """Leave out negative events, and rows that only keep a viewing open, such as a 304."""
+        for batch in self._events():
+            asks = ~batch.negative
+            if self.parts:
+                asks &= (batch.part != 0) | (batch.size != 0)
+            if self.scored_edge is not None:
+                asks &= batch.edge == self.scored_edge
+            yield batch if asks.all() else batch[asks]
+
+    def _events(self) -> Iterator[Events]:
+        for batch in self.spool:
+            stop = int(np.searchsorted(batch.time, self.until))
+            yield batch[:stop]
+            if stop < len(batch):
+                return
 
 
 def _number(names: Iterable[str], numbers: dict[str, int]) -> Ints:
     """Return each name's number, giving new names the next ones."""
-    return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int64)
-
-
-@compiled
-def _fill_in_sizes(video: Ints, size: Ints, latest: Ints) -> None:
-    for row in range(len(video)):
-        size[row] = latest[video[row]] = size[row] or latest[video[row]]
-
-
-@compiled
-def _link_rows(video: Ints, previous: Ints, last: Ints) -> None:
-    for row in range(len(video)):
-        previous[row], last[video[row]] = last[video[row]], row
+    return np.array([numbers.setdefault(name, len(numbers)) for name in names], np.int32)

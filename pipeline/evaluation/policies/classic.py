@@ -1,48 +1,87 @@
 """LRU and Belady, which admit every miss and differ only in what they evict."""
 
-from functools import partial
-
 import numpy as np
 
-from operators.model.arrays import Flags, Floats, Ints
+from operators.model.arrays import Flags, Ints
 from operators.model.compiled import compiled
 from operators.settings import Capacity
+from operators.stream.heap import Heap, HeapStore, pop, push, rekey, remove
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.outcome import Outcome, Simulate, Terms
-from pipeline.evaluation.policies.heap import Heap, drop, empty_heap, put
-from pipeline.evaluation.workload import Edge
 
 
 def lru(edge: Edge, terms: Terms | None = None) -> Simulate:
-    """Evict the video whose last request is oldest."""
-    return partial(_simulate, edge, np.arange(len(edge), dtype=float))
+    """Evict the item whose last request is oldest."""
+
+    def simulate(capacity: Capacity) -> Outcome:
+        return _admitting_all(edge, lru_hits(edge, capacity), capacity)
+
+    return simulate
+
+
+def lru_hits(edge: Edge, capacity: Capacity) -> Flags:
+    hit, last_row = np.zeros(len(edge), np.bool_), np.full(edge.items, -1, np.int32)
+    _evict_oldest(edge.item, edge.space(capacity), capacity.amount, last_row, hit)
+    return hit
 
 
 def belady(edge: Edge, terms: Terms | None = None) -> Simulate:
-    """Evict the video whose next request is furthest away."""
-    next_row = np.full(len(edge), np.inf)
-    repeats = np.flatnonzero(edge.previous >= 0)
-    next_row[edge.previous[repeats]] = repeats
-    return partial(_simulate, edge, -next_row, note_if_bytes="no optimum when sizes differ")
+    """Evict the item whose next request is furthest away."""
+    next_row = np.full(len(edge) + 1, len(edge), np.int32)  # first requests write to the spare
+    next_row[edge.previous] = np.arange(len(edge), dtype=np.int32)
+
+    def simulate(capacity: Capacity) -> Outcome:
+        hit, taken = np.zeros(len(edge), np.bool_), np.zeros(edge.items, np.int64)
+        space = edge.space(capacity)
+        _evict_furthest(empty_heap(edge), edge.item, next_row, space, capacity.amount, taken, hit)
+        note = "no optimum when sizes differ" if capacity.in_bytes else ""
+        return _admitting_all(edge, hit, capacity, note)
+
+    return simulate
 
 
-def _simulate(edge: Edge, priority: Floats, capacity: Capacity, note_if_bytes: str = "") -> Outcome:
-    space = edge.space(capacity)
-    hit = np.zeros(len(edge), np.bool_)
-    _evict_lowest(empty_heap(len(edge.ids)), edge.video, priority, space, capacity.amount, hit)
-    note = note_if_bytes if capacity.in_bytes else ""
-    return Outcome.on_demand(edge, hit, ~hit & (space <= capacity.amount), note)
+def empty_heap(edge: Edge) -> Heap:
+    """Return a heap with room for all of an edge's items."""
+    return HeapStore().open(np.full(edge.items, -1), edge.items)
+
+
+def _admitting_all(edge: Edge, hit: Flags, capacity: Capacity, note: str = "") -> Outcome:
+    return Outcome.on_demand(edge, hit, ~hit & (edge.space(capacity) <= capacity.amount), note)
 
 
 @compiled
-def _evict_lowest(
-    heap: Heap, video: Ints, priority: Floats, space: Ints, capacity: int, hit: Flags
+def _evict_oldest(item: Ints, space: Ints, capacity: int, last_row: Ints, hit: Flags) -> None:
+    """The requests are the queue: an item is held if its last one is at `oldest` or later."""
+    used = oldest = 0
+    for row in range(len(item)):
+        hit[row] = last_row[item[row]] >= oldest
+        if hit[row]:
+            used -= space[last_row[item[row]]]
+        fits = space[row] <= capacity
+        last_row[item[row]] = row if fits else -1
+        used += space[row] * fits
+        while used > capacity:
+            used -= space[oldest] * (last_row[item[oldest]] == oldest)
+            oldest += 1
+
+
+@compiled
+def _evict_furthest(
+    heap: Heap, item: Ints, next_row: Ints, space: Ints, capacity: int, taken: Ints, hit: Flags
 ) -> None:
-    for row in range(len(video)):
-        hit[row] = heap.place[video[row]] >= 0
-        if heap.space[video[row]] != space[row]:
-            drop(heap, video[row])
-            if space[row] > capacity:
-                continue
-            while heap.used[0] + space[row] > capacity:
-                drop(heap, heap.videos[0])
-        put(heap, video[row], priority[row], space[row])
+    used = 0
+    for row in range(len(item)):
+        asked, priority = item[row], -float(next_row[row])
+        hit[row] = heap.place[asked] >= 0
+        if hit[row] and taken[asked] == space[row]:
+            rekey(heap, asked, priority)
+            continue
+        if hit[row]:
+            remove(heap, asked)
+            used -= taken[asked]
+        if space[row] <= capacity:
+            while used + space[row] > capacity:
+                used -= taken[pop(heap)]
+            push(heap, asked, priority)
+            taken[asked] = space[row]
+            used += space[row]

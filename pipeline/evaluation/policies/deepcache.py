@@ -9,9 +9,9 @@ import numpy as np
 import torch
 
 from operators.model.arrays import Floats, Ints
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.outcome import Simulate, Terms
 from pipeline.evaluation.policies.intervals import Counts, hold_the_top
-from pipeline.evaluation.workload import Edge
 
 STEPS_IN, STEPS_OUT = 20, 3
 HIDDEN = 32

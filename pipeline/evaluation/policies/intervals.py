@@ -12,9 +12,10 @@ import numpy as np
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.settings import Capacity
+from pipeline.evaluation.edge import Edge
+from pipeline.evaluation.moves import Moves
 from pipeline.evaluation.outcome import Outcome, Simulate, Terms
-from pipeline.evaluation.scorer import Moves, play
-from pipeline.evaluation.workload import Edge
+from pipeline.evaluation.scorer import play
 
 # From an interval's number to videos and the demand expected for each.
 Forecast = Callable[[int], tuple[Ints, Floats]]
@@ -28,8 +29,8 @@ class Counts:
         self.busy, self.first_row, nth_busy = np.unique(
             of_request, return_index=True, return_inverse=True
         )
-        cells, self._count = np.unique(nth_busy * len(edge.ids) + edge.video, return_counts=True)
-        self._interval, self._video = self.busy[cells // len(edge.ids)], cells % len(edge.ids)
+        cells, self._count = np.unique(nth_busy * edge.items + edge.item, return_counts=True)
+        self._interval, self._video = self.busy[cells // edge.items], cells % edge.items
 
     def between(self, first: int, stop: int) -> tuple[Ints, Floats]:
         """Return the videos requested in these intervals, and a row of counts for each."""
@@ -88,7 +89,7 @@ def _changes(
     resizes = np.flatnonzero(edge.resized(capacity))
     groups = np.split(resizes, np.searchsorted(resizes, counts.first_row[1:]))
     held: Ints = np.empty(0, np.int64)  # best first
-    is_held = np.zeros(len(edge.ids), np.bool_)
+    is_held = np.zeros(edge.items, np.bool_)
 
     def change(time: float, ranked: Ints, needs: Ints) -> Moves:
         nonlocal held
@@ -109,8 +110,8 @@ def _changes(
         yield change((interval - 1) * terms.interval, ranked, space[ranked])
         # A held video that grows pushes the weakest ones out at once.
         for same_time in np.split(rows, np.flatnonzero(np.diff(edge.time[rows])) + 1):
-            space[edge.video[same_time]] = given[same_time]
-            if is_held[edge.video[same_time]].any():
+            space[edge.item[same_time]] = given[same_time]
+            if is_held[edge.item[same_time]].any():
                 yield change(edge.time[same_time[0]], held, space[held])
 
 

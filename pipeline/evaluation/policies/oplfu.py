@@ -8,9 +8,9 @@ best gives the requests of the next interval.
 import numpy as np
 
 from operators.model.arrays import Floats, Ints
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.outcome import Simulate, Terms
 from pipeline.evaluation.policies.intervals import Counts, hold_the_top
-from pipeline.evaluation.workload import Edge
 
 HISTORY = 24  # intervals
 

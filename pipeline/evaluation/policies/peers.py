@@ -5,26 +5,27 @@ its queues, prints to standard output, and draws from one global random sequence
 """
 
 import faulthandler
-import multiprocessing
 import os
 import resource
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from dataclasses import replace
+from functools import partial
 
 import libcachesim
 import numpy as np
 
 from operators.model.arrays import Flags, Ints
 from operators.settings import Capacity
+from pipeline.evaluation.edge import Edge
+from pipeline.evaluation.forks import ProcessDiedError, in_forks
 from pipeline.evaluation.outcome import CannotRunError, Outcome, Simulate, Terms
-from pipeline.evaluation.policies.classic import lru
-from pipeline.evaluation.workload import Edge
+from pipeline.evaluation.policies.classic import lru_hits
 
 LHD_LEARNS_AFTER = 2**20  # requests
 # These evict as LRU does until their first model is trained, and cannot say what they hold.
 STARTS_AS_LRU = {"LRB", "ThreeLCache"}
 HAS_ENTRY_QUEUE = {"S3FIFO", "WTinyLFU", "LIRS", "Cacheus"}
+ADMITS_BY_VALUE = {"GDSF"}  # the others go by size alone
+CHUNK_ROWS = 65_536  # as Python numbers, a whole trace would not fit in memory
 LARGEST_CAPACITY = 2**31 - 1  # some policies keep sizes in 32 bits
 
 
@@ -35,20 +36,17 @@ def peer(name: str, edge: Edge, terms: Terms) -> Simulate:
         space, room = _in_small_units(edge.space(capacity), capacity.amount)
         warmup = space[: max(1, np.searchsorted(edge.time, terms.scored_from))]
         options = _options(name, int(warmup[warmup <= room].max(initial=1)), room, terms)
-        objects = _versions(edge, capacity)
-        earlier = np.where(edge.previous < 0, objects, objects[edge.previous])
-        context = multiprocessing.get_context("fork")
-        with ProcessPoolExecutor(1, context, initializer=_silence) as process:
-            run = process.submit(_replay, name, room, options, objects, earlier, space)
-            try:
-                hit, written = run.result()
-            except BrokenProcessPool:
-                raise CannotRunError("libcachesim aborts") from None
+        objects, earlier = _versions(edge, capacity)
+        replay = partial(_replay, name, room, options, objects, earlier, space)
+        try:
+            [(hit, written)] = in_forks([replay], 1)
+        except ProcessDiedError:
+            raise CannotRunError("libcachesim aborts") from None
         if not capacity.in_bytes and not written.any():
             raise CannotRunError("libcachesim caches nothing")
         note = _never_learned(name, edge, capacity, objects, hit)
         if name in HAS_ENTRY_QUEUE and (~hit & ~written & (space <= room)).any():
-            note = "refuses videos that fit the cache but not its entry queue"
+            note = "refuses objects that fit the cache but not its entry queue"
         return Outcome.on_demand(edge, hit, written, note)
 
     return simulate
@@ -58,7 +56,9 @@ def _in_small_units(space: Ints, room: int) -> tuple[Ints, int]:
     """Divide sizes by their common factor, then further if need be, rounding them up."""
     unit = int(np.gcd.reduce(space, initial=room))
     unit *= -(-room // unit // LARGEST_CAPACITY)
-    return np.minimum(-(-space // unit), room // unit + 1), room // unit
+    units = space + (unit - 1)
+    units //= unit
+    return np.minimum(units, room // unit + 1, out=units), room // unit
 
 
 def _options(name: str, largest: int, room: int, terms: Terms) -> dict[str, float | str]:
@@ -73,13 +73,20 @@ def _options(name: str, largest: int, room: int, terms: Terms) -> dict[str, floa
     return {}
 
 
-def _versions(edge: Edge, capacity: Capacity) -> Ints:
-    """Number the objects. libcachesim cannot resize one, so a new size makes a new object."""
-    is_new = (edge.previous < 0) | edge.resized(capacity)
-    order = np.argsort(edge.video, kind="stable")
-    objects = np.empty_like(order)
+def _versions(edge: Edge, capacity: Capacity) -> tuple[Ints, Ints]:
+    """Return each request's object, and the object that its item was before.
+
+    libcachesim cannot resize an object, so a new size makes a new one.
+    """
+    resized = edge.resized(capacity)
+    if not resized.any():
+        objects = edge.item + 1
+        return objects, objects
+    is_new = (edge.previous < 0) | resized
+    order = np.argsort(edge.item, kind="stable")
+    objects = np.empty_like(edge.item)
     objects[order] = np.cumsum(is_new)[order][is_new[order]][np.cumsum(is_new[order]) - 1]
-    return objects
+    return objects, np.where(edge.previous < 0, objects, objects[edge.previous])
 
 
 def _silence() -> None:
@@ -97,29 +104,36 @@ def _replay(
     earlier: Ints,
     space: Ints,
 ) -> tuple[Flags, Flags]:
-    """Return which requests hit, and which were written. `earlier` is the video's last object."""
+    """Return which requests hit, and which were written."""
+    _silence()
     cache = getattr(libcachesim, name)(room, hashpower=16, **options)
     request, can_ask = libcachesim.Request(), name not in STARTS_AS_LRU
-
-    def holds(obj_id: int) -> bool:
-        request.obj_id = obj_id
-        return cache.find(request, False) is not None
-
-    hits, writes = [], []
-    for current, last, size in zip(objects.tolist(), earlier.tolist(), space.tolist(), strict=True):
-        hit = last != current and can_ask and holds(last)
-        request.obj_id, request.obj_size = current, size
-        hit |= cache.get(request)
-        hits.append(hit)
-        writes.append(not hit and size <= room and (not can_ask or holds(current)))
-    return np.array(hits), np.array(writes)
+    get, find = cache.get, cache.find
+    sure_size = 0 if can_ask else room  # asking is slow, and nothing this small is refused
+    hits, writes = bytearray(), bytearray()
+    for start in range(0, len(objects), CHUNK_ROWS):
+        columns = (c[start : start + CHUNK_ROWS].tolist() for c in (objects, earlier, space))
+        for current, last, size in zip(*columns, strict=True):
+            hit = False
+            if last != current and can_ask:
+                request.obj_id = last
+                hit = find(request, False) is not None
+            request.obj_id, request.obj_size = current, size
+            hit |= get(request)
+            hits.append(hit)
+            if hit or size <= sure_size:
+                writes.append(not hit)
+            else:
+                writes.append(size <= room and find(request, False) is not None)
+                sure_size = size if writes[-1] and name not in ADMITS_BY_VALUE else sure_size
+    return np.frombuffer(hits, np.bool_), np.frombuffer(writes, np.bool_)
 
 
 def _never_learned(name: str, edge: Edge, capacity: Capacity, objects: Ints, hit: Flags) -> str:
     if name == "LHD" and len(edge) < LHD_LEARNS_AFTER:
         return f"never learned, which takes {LHD_LEARNS_AFTER:,} requests at an edge"
     if name in STARTS_AS_LRU:
-        as_given = replace(edge, video=objects, ids=np.empty(objects.max() + 1, object))
-        if np.array_equal(hit, lru(as_given)(capacity).hit):
+        as_given = replace(edge, item=objects, video_of=np.empty(objects.max() + 1, np.int32))
+        if np.array_equal(hit, lru_hits(as_given, capacity)):
             return "never learned, so it hit exactly where LRU did"
     return ""

@@ -12,9 +12,10 @@ from numba import njit
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.settings import Capacity
+from operators.stream.heap import Heap, pop, push, rekey, remove
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.outcome import Outcome, Simulate, Terms
-from pipeline.evaluation.policies.heap import Heap, drop, empty_heap, put
-from pipeline.evaluation.workload import Edge
+from pipeline.evaluation.policies.classic import empty_heap
 
 WINDOWS = (3600.0, 6 * 3600.0, 86_400.0, 10 * 86_400.0)
 Z1, Z2 = 2.0, 0.5
@@ -27,9 +28,9 @@ Cells = dict[int, tuple[int, int]]
 
 def popcaching(edge: Edge, terms: Terms) -> Simulate:
     def simulate(capacity: Capacity) -> Outcome:
-        heap, space = empty_heap(len(edge.ids)), edge.space(capacity)
+        heap, space = empty_heap(edge), edge.space(capacity)
         hit, written = _simulate(
-            heap, edge.time, edge.video, space, capacity.amount, terms.interval, terms.per_byte
+            heap, edge.time, edge.item, space, capacity.amount, terms.interval, terms.per_byte
         )
         return Outcome.on_demand(edge, hit, written)
 
@@ -92,7 +93,8 @@ def _simulate(
     hit, written = np.zeros(len(time), np.bool_), np.zeros(len(time), np.bool_)
     cells = {1: (0, 0)}
     counts, oldest = np.zeros((len(heap.place), 4), np.int64), np.zeros(4, np.int64)
-    points, unrevealed = np.empty_like(video), np.zeros(len(heap.place), np.int64)
+    points, unrevealed = np.empty(len(time), np.int64), np.zeros(len(heap.place), np.int64)
+    taken, used = np.zeros(len(heap.place), np.int64), 0
     revealed, refresh_at = 0, time[0] + interval
     for row in range(len(time)):
         now, requested = time[row], video[row]
@@ -106,31 +108,38 @@ def _simulate(
             revealed += 1
         if now >= refresh_at:
             refresh_at = now + interval
-            for held in heap.videos[: heap.length[0]].copy():
-                cost = heap.space[held] if per_byte else 1
-                put(heap, held, estimate(cells, point_of(counts[held])) / cost, heap.space[held])
+            for held in heap.rows[: heap.size[0]].copy():
+                cost = taken[held] if per_byte else 1
+                rekey(heap, held, estimate(cells, point_of(counts[held])) / cost)
         points[row] = point_of(counts[requested])
         counts[requested] += 1
         unrevealed[requested] += 1
         priority = estimate(cells, points[row]) / (space[row] if per_byte else 1)
         hit[row] = heap.place[requested] >= 0
-        written[row] = _offer(heap, requested, priority, space[row], capacity) and not hit[row]
+        if hit[row] and taken[requested] == space[row]:
+            rekey(heap, requested, priority)
+            continue
+        if hit[row]:
+            remove(heap, requested)
+            used -= taken[requested]
+        freed = _make_room(heap, taken, used + space[row] - capacity, priority)
+        if freed >= 0:
+            push(heap, requested, priority)
+            taken[requested], written[row] = space[row], not hit[row]
+            used += space[row] - freed
     return hit, written
 
 
 @njit
-def _offer(heap: Heap, video: int, priority: float, space: int, capacity: int) -> bool:
-    """Hold a video if less popular ones can make room for it, and otherwise evict nothing."""
-    if heap.space[video] != space:
-        drop(heap, video)
-        evicted: list[tuple[int, int]] = []
-        while heap.used[0] + space > capacity:
-            weakest = heap.videos[0]
-            if space > capacity or heap.priority[weakest] >= priority:
-                for other, its_space in evicted:
-                    put(heap, other, heap.priority[other], its_space)
-                return False
-            evicted.append((weakest, heap.space[weakest]))
-            drop(heap, weakest)
-    put(heap, video, priority, space)
-    return True
+def _make_room(heap: Heap, taken: Ints, needed: int, priority: float) -> int:
+    """Evict less popular videos and return their space, or evict none and return -1."""
+    evicted: list[tuple[float, int]] = []
+    freed = 0
+    while freed < needed:
+        if not heap.size[0] or heap.keys[0] >= priority:
+            for key, video in evicted:
+                push(heap, video, key)
+            return -1
+        evicted.append((heap.keys[0], heap.rows[0]))
+        freed += taken[pop(heap)]
+    return freed

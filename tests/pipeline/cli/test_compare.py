@@ -8,8 +8,14 @@ from html.parser import HTMLParser
 import pytest
 from click.testing import CliRunner
 
+from operators.records import Tally
+from operators.settings import CacheSettings, ModelSettings, parse_capacity
+from pipeline import offline
 from pipeline.cli.main import hrs
 from pipeline.evaluation.registry import POLICIES
+from pipeline.flow import Sinks
+from pipeline.traces.reader import Trace
+from pipeline.traces.settings import TraceSettings
 from tests.support import jobs
 
 MARKUP, ESCAPES = '<script>alert("x")</script>[red]&', "\x1b[2J\u202e"
@@ -98,6 +104,8 @@ def test_capacities_are_sorted_and_edges_merge(trace):
 def test_a_policy_that_is_not_installed_is_named_with_its_command(trace, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     output = invoke("compare", trace, "--policies", "lru,arc,sieve,deepcache").stdout
+    verdict = output.split("\n\n")[0]
+    assert "only with LRU: `pip install libcachesim torch` adds ARC, SIEVE and DeepCache" in verdict
     assert "ARC, SIEVE: not installed; run `pip install libcachesim`" in output
     assert "DeepCache: not installed; run `pip install torch`" in output
     alone = invoke("compare", trace, "--policies", "arc")
@@ -110,6 +118,140 @@ def test_a_policy_is_left_out_only_where_it_cannot_run(trace):
     result = compared(trace, "--capacity", "1,20", "--policies", "s3-fifo")
     assert [row["capacity"] for row in result["rows"]] == ["20"]
     assert [note["capacities"] for note in result["notes"]] == [["1"]]
+
+
+def test_the_verdict_comes_first_and_its_figures_can_be_checked(trace):
+    flags = ("--capacity", "4GB", "--policies", "hrs,lru", "--objective", "bytes")
+    prices = ("--origin-price", 0.5, "--disk-price", 2)
+    result = compared(trace, *flags, *prices, "--target-hit-rate", "30")
+    verdict, [ours, lru] = result["verdict"], result["rows"]
+    [saving] = verdict["savings"]
+    saved = 1 - (1 - ours["byte_hit_rate"]) / (1 - lru["byte_hit_rate"])
+    assert verdict["result"] == "wins"
+    assert f"{saved:.1%} fewer bytes than under LRU" in verdict["text"][0]
+    assert invoke("compare", trace, *flags).stdout.startswith(verdict["text"][0])
+
+    with trace.open() as file:
+        rows = [r for r in csv.DictReader(file) if float(r["time"]) >= result["scored_from"]]
+    months = (float(rows[-1]["time"]) - result["scored_from"]) / (30 * 86_400)
+    gigabytes = sum(int(row["size"]) for row in rows) / 1e9 / months
+    money = 0.5 * gigabytes * (ours["byte_hit_rate"] - lru["byte_hit_rate"])
+    assert saving["origin_money_per_month"] == pytest.approx(money, abs=0.01)
+    further = (parse_capacity(saving["lru_capacity"]).amount - 4e9) / 1e9
+    assert saving["disk_money_per_month"] == pytest.approx(2 * 2 * further)
+
+    for policy, capacity, rate in [
+        ("lru", saving["lru_capacity"], ours["byte_hit_rate"]),
+        *((policy, verdict["target"][policy], 0.3) for policy in ("hrs", "lru")),
+    ]:
+        both = f"{int(0.95 * parse_capacity(capacity).amount)}B,{capacity}"
+        rows = compared(trace, *flags, "--capacity", both, "--policies", policy)["rows"]
+        assert rows[0]["byte_hit_rate"] < rate <= rows[1]["byte_hit_rate"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "result", "words"),
+    [
+        (("--capacity", 20, "--delay", 200_000), "loses", "more videos than under LRU"),
+        (("--capacity", 20, "--warmup", "95h"), "too short", "follow the warm-up"),
+        (("--capacity", 400), "too short", "never fills a cache of 400 videos"),
+        (("--policies", "lru"), "not run", "HRS was not run"),
+    ],
+)
+def test_the_verdict_is_as_plain_when_hrs_does_not_win(trace, flags, result, words):
+    verdict = compared(trace, "--policies", "hrs", *flags)["verdict"]
+    assert verdict["result"] == result
+    assert words in verdict["text"][0]
+
+
+@pytest.mark.parametrize("command", ["compare", "tune"])
+def test_a_trace_that_spans_no_time_gets_a_message(tmp_path, command):
+    (tmp_path / "instant.csv").write_text("time,video\n" + "1700000000,a\n" * 50)
+    result = invoke(command, tmp_path / "instant.csv", "--capacity", 5)
+    assert result.exit_code == 1
+    assert "the trace spans no time" in result.stderr
+
+
+def test_capacities_come_from_the_trace(trace):
+    result = compared(trace, "--policies", "lru")
+    assert all(parse_capacity(capacity).in_bytes for capacity in result["capacities"])
+    assert 0.05 < result["rows"][0]["hit_rate"] < result["rows"][-1]["hit_rate"] < 0.8
+
+
+def test_one_edge_is_scored_as_it_is_among_the_others(trace):
+    flags = (trace, "--capacity", 20, "--policies", "hrs", "--warmup", 1)
+    [all_edges], [alone] = (compared(*flags, *edge)["rows"] for edge in ([], ["--edge", "B"]))
+    assert list(alone["edges"]) == ["B"]
+    assert alone["hit_rate"] == all_edges["edges"]["B"]["hit_rate"]
+
+
+def test_flags_without_effect_are_named(trace):
+    flags = ("--horizon", 1, "--baseline-interval", 2, "--edge-capacity", "Z=5", "--edge", "Y")
+    warnings = invoke("compare", trace, "--policies", "lru", *flags).stderr
+    assert all(f"warning: {flag}" in warnings for flag in flags[::2])
+
+
+@pytest.fixture(scope="module")
+def segments(tmp_path_factory):
+    path = tmp_path_factory.mktemp("compare") / "segments.csv"
+    shape = ("--requests", 20_000, "--videos", 200, "--edges", 2, "--days", 2)
+    assert invoke("generate", "-o", path, "--parts", "--segment-seconds", 30, *shape).exit_code == 0
+    return path
+
+
+def test_on_parts_hrs_has_the_jobs_own_figures_and_lru_caches_single_segments(segments):
+    flags = ("--parts", "--capacity", "1GB")
+    ours, lru = compared(segments, *flags, "--policies", "hrs,lru", "--warmup", 0)["rows"]
+    tallies = []
+    sinks = Sinks(None, reports=offline.Calling(tallies.append))
+    cache = CacheSettings(capacity="1GB", parts=True)
+    offline.run(Trace([segments], TraceSettings(parts=True)), sinks, ModelSettings(), cache)
+    last = {tally.edge: tally for tally in tallies if isinstance(tally, Tally)}
+    for edge, figures in ours["edges"].items():
+        assert figures["byte_hit_rate"] == last[edge].bytes_hit / last[edge].bytes_requested
+        assert 0.5 < figures["disk_in_use"] <= 1
+
+    disks, hits = defaultdict(dict), 0
+    with segments.open() as file:
+        for row in csv.DictReader(file):
+            disk, segment = disks[row["edge"]], (row["video"], row["part"])
+            hits += bool(disk.pop(segment, None))
+            disk[segment] = int(row["bytes"])
+            while sum(disk.values()) > 1e9:
+                del disk[next(iter(disk))]
+    assert lru["hit_rate"] == hits / 20_000 < ours["hit_rate"]
+
+
+def test_parts_can_be_tuned(segments):
+    result = invoke("tune", segments, "--parts", "--capacity", "1GB", "--max-trials", 2)
+    assert "Validation byte hit rate" in result.stdout
+    assert "parts = true" in result.stdout
+
+
+def test_the_logs_own_hit_rate_stands_beside_the_simulated_ones(tmp_path):
+    rows = [
+        f"{1700000000 + 60 * n},/v{n % 7}.mp4,{'HIT' if n % 5 else 'MISS'}\n" for n in range(200)
+    ]
+    (tmp_path / "log.csv").write_text("time,url,cache_status\n" + "".join(rows))
+    verdict = compared(tmp_path / "log.csv", "--policies", "lru", "--capacity", 3)["verdict"]
+    assert verdict["observed"] == {"requests": 100, "hit_rate": 0.8, "byte_hit_rate": None}
+    assert "a real hit rate of 80.0%" in verdict["text"][-1]
+    assert "LRU has 0.0%" in verdict["text"][-1]
+
+
+def test_a_capacity_in_bytes_without_sizes_names_the_default_size(tmp_path):
+    invoke("generate", "--requests", 100, "-o", tmp_path / "plain.csv")
+    flags = ("--capacity", "5,50MB", "--policies", "lru")
+    assert "100MB" in invoke("compare", tmp_path / "plain.csv", *flags).stderr
+
+
+def test_a_topic_gives_the_figures_of_its_file(trace, kafka):
+    connection = ("--brokers", kafka.brokers)
+    invoke("replay", trace, *connection, "--topic-prefix", kafka.topic_prefix)
+    flags = ("--capacity", "4GB", "--policies", "lru")
+    [from_topic] = compared("--topic", kafka.topic("requests"), *connection, *flags)["rows"]
+    [from_file] = compared(trace, *flags)["rows"]
+    assert from_topic["byte_hit_rate_by_period"] == from_file["byte_hit_rate_by_period"]
 
 
 class Page(HTMLParser):
@@ -149,6 +291,9 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path, capacities):
     [
         (("--policies", "lur"), "did you mean lru?"),
         (("--capacity", "20,lots"), "'lots' is neither"),
+        (("--parts", "--capacity", "20"), "--parts needs --capacity in bytes"),
+        (("--target-hit-rate", "100%"), "--target-hit-rate is '100%'"),
+        (("--origin-price", "nan"), "--origin-price is nan"),
         (("--warmup", "soon"), "--warmup is 'soon'"),
         (("--warmup", "7"), "give a shorter --warmup"),
         (("--report", "missing/report.html"), "there is no folder missing"),
@@ -168,7 +313,7 @@ def test_the_report_never_overwrites_the_trace(trace):
 
 
 def test_the_help_lists_the_catalogue():
-    listed = invoke("compare", "--help").stdout.split("Quick policies:")[1].split("Options:")[0]
+    listed = invoke("compare", "--help").stdout.split("Quick policies:")[1].split("\n\n")[0]
     quick, others = (
         [n.strip(" .\n") for n in part.split(",")] for part in listed.split("The others:")
     )

@@ -44,7 +44,7 @@ def least_room_needed(edge, outcome, space):
     """A hit proves that the video was held since its last request or write, whichever is later."""
     steps = []
     for row in np.flatnonzero(outcome.hit):
-        writes = outcome.writes.time[outcome.writes.video == edge.video[row]]
+        writes = outcome.writes.time[outcome.writes.item == edge.item[row]]
         written = writes[writes < edge.time[row]].max()  # there is no hit without a write
         requested = edge.time[edge.previous[row]] if edge.previous[row] >= 0 else -np.inf
         steps += [(max(written, requested), space[row]), (edge.time[row], -space[row])]
@@ -69,7 +69,7 @@ def test_never_holds_more_bytes_than_fit(key):
 def test_never_admits_a_video_larger_than_the_cache(key):
     favourite = SKEWED == 1
     edge, outcome = run(key, SKEWED, "100000B", np.where(favourite, 100_001, SIZE_OF[SKEWED]))
-    assert edge.video[favourite][0] not in outcome.writes.video
+    assert edge.item[favourite][0] not in outcome.writes.item
     assert not outcome.hit[favourite].any()
     assert outcome.hit[~favourite].any()
 
@@ -98,5 +98,5 @@ def test_another_future_changes_nothing_before_it(key):
     _, first = run(key, SKEWED, "12")
     _, second = run(key, np.concatenate([SKEWED[:cut], UNIFORM[cut:]]), "12")
     assert np.array_equal(first.hit[:cut], second.hit[:cut])
-    written = [o.writes.video[o.writes.time < TIME[cut]].tolist() for o in (first, second)]
+    written = [o.writes.item[o.writes.time < TIME[cut]].tolist() for o in (first, second)]
     assert written[0] == written[1]

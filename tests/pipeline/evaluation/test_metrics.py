@@ -25,11 +25,14 @@ def test_a_warmup_longer_than_the_trace_names_the_flag():
 
 def test_figures_count_only_what_follows_the_warmup(edge_of):
     edge = edge_of("aabba", time=[10, 110, 120, 4000, 4010], size=[30, 0, 10, 0, 0])
-    writes = Writes(np.array([10.0, 120, 500]), np.array([0, 1, 0]), np.array([True, False, True]))
+    writes = Writes(
+        *map(np.array, ([10.0, 120, 500], [0, 1, 0], [30, 10, 30], [True, False, True]))
+    )
     outcome = Outcome(np.array([False, True, False, False, False]), writes)
     score = Score.of(edge, outcome, Span.of(edge.time, warmup=100), seconds=2)
     figures = Score.total([score, score]).figures(has_sizes=True)
     assert (score.requests.tolist(), score.hits.tolist()) == ([2, 2], [1, 0])
     assert (figures.requests, figures.hit_rate, figures.byte_hit_rate) == (8, 1 / 4, 30 / 80)
     assert (figures.origin_fetches_per_request, figures.writes_per_request) == (4 / 4, 2 / 4)
+    assert (figures.origin_bytes_per_byte, figures.bytes_written_per_byte) == (80 / 80, 40 / 80)
     assert figures.seconds == 4

@@ -9,7 +9,7 @@ from pipeline.errors import HrsError
 from pipeline.evaluation.runs import hrs_moves
 from pipeline.evaluation.scorer import play
 from pipeline.evaluation.settings import TuneSettings
-from pipeline.evaluation.tuning import Folds, part_starts
+from pipeline.evaluation.tuning import Folds, fifths_of
 from pipeline.evaluation.workload import Workload
 
 CACHE = CacheSettings(capacity="10")
@@ -42,7 +42,7 @@ def test_no_trial_sees_the_last_part():
 
 
 def test_parts_are_equal_times_unless_a_gap_would_empty_one():
-    assert part_starts(np.array([0.0, 1, 2, 25, 45, 65, 100])).tolist() == [0, 20, 40, 60, 80]
-    assert part_starts(np.array([0.0, 1, 2, 3, 100])).tolist() == [0, 1, 2, 3, 100]
+    assert fifths_of(np.array([0.0, 1, 2, 25, 45, 65, 100])).tolist() == [0, 20, 40, 60, 80]
+    assert fifths_of(np.array([0.0, 1, 2, 3, 100])).tolist() == [0, 1, 2, 3, 100]
     with pytest.raises(HrsError, match="too short"):
-        part_starts(np.zeros(50))
+        fifths_of(np.zeros(50))

@@ -29,7 +29,7 @@ def test_spare_room_keeps_what_is_held(edge_of):
 def test_the_objective_chooses_between_hits_and_bytes(edge_of, per_byte, hit):
     edge = edge_of("aaabbcc", size=[10, 0, 0, 5, 0, 5, 0])
     outcome = optimal(edge, Terms(0, 3600, per_byte))(Capacity(10, True))
-    assert "".join(edge.ids[edge.video[outcome.hit]]) == hit
+    assert "".join(edge.ids[edge.item[outcome.hit]]) == hit
 
 
 def test_a_video_that_grows_pushes_out_the_weakest_at_once(edge_of):

@@ -1,0 +1,80 @@
+"""The figures of the verdict: origin traffic, disk, writes and money, against LRU."""
+
+from functools import partial
+
+from operators.settings import CacheSettings, parse_capacity
+from pipeline.evaluation.comparison import Bench
+from pipeline.evaluation.forks import in_forks
+from pipeline.evaluation.metrics import DAY
+from pipeline.evaluation.records import Comparison, Row, Saving, Target
+from pipeline.evaluation.registry import POLICIES
+from pipeline.evaluation.settings import CompareSettings
+from pipeline.evaluation.sizing import capacity_to_reach
+
+MONTH, GB = 30 * DAY, 1e9
+
+
+def savings_of(
+    bench: Bench, caches: list[CacheSettings], comparison: Comparison, settings: CompareSettings
+) -> list[Saving]:
+    tasks = [
+        partial(_saving, bench, cache, ours, comparison, settings)
+        for cache in caches
+        if (ours := comparison.row("hrs", cache.capacity))
+    ]
+    return in_forks(tasks, bench.jobs)
+
+
+def target_of(rate: float, bench: Bench, cache: CacheSettings, comparison: Comparison) -> Target:
+    terms = (rate, bench, cache, comparison.of_bytes, comparison.rows)
+    tasks = [partial(capacity_to_reach, key, *terms) for key in ("hrs", "lru")]
+    return Target(rate, *in_forks(tasks, bench.jobs))
+
+
+def _saving(
+    bench: Bench, cache: CacheSettings, ours: Row, comparison: Comparison, prices: CompareSettings
+) -> Saving:
+    of_bytes, has_sizes = comparison.of_bytes, comparison.has_sizes
+    lru = comparison.row("lru", cache.capacity) or next(iter(bench.measure("lru", [cache]).rows()))
+    rivals = [r for r in comparison.rows if r.capacity == lru.capacity and POLICIES[r.policy].rival]
+    best = min([lru, *rivals], key=lambda row: row.origin(of_bytes))
+    matching = capacity_to_reach("lru", ours.rate(of_bytes), bench, cache, of_bytes, [lru])
+    # Without sizes every video has the default one, so requests stand for bytes.
+    bytes_per_second = _scored_bytes(bench) / max(bench.span.end - bench.span.start, 1)
+    saved_bytes = (lru.origin(has_sizes) - ours.origin(has_sizes)) * bytes_per_second * MONTH
+    saved_disk = _further_disk(bench, cache, matching) if matching else None
+    return Saving(
+        capacity=cache.capacity,
+        origin_saved_vs_lru=_saved(ours.origin(of_bytes), lru.origin(of_bytes)),
+        origin_bytes_saved_vs_lru=_saved(ours.origin(True), lru.origin(True)),
+        best_other=best.policy,
+        origin_saved_vs_best=_saved(ours.origin(of_bytes), best.origin(of_bytes)),
+        writes_saved_vs_lru=_saved(ours.written(has_sizes), lru.written(has_sizes)),
+        bytes_written_per_day=round(ours.written(True) * bytes_per_second * DAY)
+        if has_sizes
+        else None,
+        lru_capacity=matching,
+        origin_money_per_month=_money(saved_bytes, prices.origin_price),
+        disk_money_per_month=_money(saved_disk, prices.disk_price),
+    )
+
+
+def _scored_bytes(bench: Bench) -> float:
+    edges, start = bench.workload.edges, bench.span.start
+    return float(sum(e.size[e.time.searchsorted(start) :].sum(dtype=float) for e in edges))
+
+
+def _further_disk(bench: Bench, cache: CacheSettings, capacity: str) -> float:
+    """Return the bytes that all edges would add with this capacity. A video has the mean size."""
+    amount, in_bytes = parse_capacity(capacity)
+    amount -= parse_capacity(cache.capacity).amount
+    edges = [edge for edge in bench.workload.edges if edge.name not in cache.edge_capacity]
+    return sum(amount * (1 if in_bytes else edge.total_bytes / edge.items) for edge in edges)
+
+
+def _saved(ours: float, theirs: float) -> float | None:
+    return 1 - ours / theirs if theirs else None
+
+
+def _money(saved_bytes: float | None, price: float | None) -> float | None:
+    return None if saved_bytes is None or price is None else round(saved_bytes / GB * price, 2)

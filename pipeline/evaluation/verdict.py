@@ -1,0 +1,179 @@
+"""A comparison's answer, in plain sentences."""
+
+from collections.abc import Iterator
+from typing import Literal
+
+from operators.settings import CacheSettings, parse_capacity
+from pipeline.evaluation.comparison import Bench, OnProgress
+from pipeline.evaluation.metrics import DAY
+from pipeline.evaluation.records import Comparison, Observed, Saving, Target, Verdict
+from pipeline.evaluation.registry import POLICIES
+from pipeline.evaluation.savings import savings_of, target_of
+from pipeline.evaluation.settings import CompareSettings
+from pipeline.traces.reader import Served
+from pipeline.units import counted, duration_text, size_text
+
+LEAST_SECONDS = 0.95 * DAY  # a day's log is a little shorter than the day
+LEAST_SCORED = 1000
+TIE = 0.001  # a share of origin traffic that is too small to call
+
+
+def verdict_of(
+    bench: Bench,
+    caches: list[CacheSettings],
+    comparison: Comparison,
+    settings: CompareSettings,
+    served: Served | None = None,
+    on_progress: OnProgress = lambda label, done: None,
+) -> Verdict:
+    """Judge at the middle capacity, and say where the others disagree."""
+    cache, target = caches[(len(caches) - 1) // 2], None
+    on_progress("Finding the capacity that LRU needs", 0)
+    savings = savings_of(bench, caches, comparison, settings)
+    if rate := settings.target_rate():
+        on_progress("Finding the capacities for --target-hit-rate", 0.5)
+        target = target_of(rate, bench, cache, comparison)
+    observed = None
+    if served:
+        byte_hit_rate = served.hit_bytes / served.bytes if served.bytes else None
+        observed = Observed(served.requests, served.hits / served.requests, byte_hit_rate)
+    saving = next((s for s in savings if s.capacity == cache.capacity), None)
+    doubt = _why_too_short(bench, cache, comparison)
+    text = [f"This trace is too short to tell: {doubt}."] if doubt else []
+    if saving:
+        text += [_origin(saving, comparison, bool(doubt)), _disk_and_writes(saving)]
+        text += [*_money(saving, comparison, cache), *_exceptions(saving, savings, comparison)]
+    else:
+        text.append("HRS was not run: add `hrs` to --policies to see what it would save.")
+    text += [_target(target, comparison)] if target else []
+    text += [_observed(observed, comparison, cache.capacity)] if observed else []
+    return Verdict(
+        text=[*text, *_missing_rivals(comparison)],
+        result="not run" if not saving else "too short" if doubt else _result(saving),
+        capacity=cache.capacity,
+        savings=savings,
+        observed=observed,
+        target=target,
+    )
+
+
+def _result(saving: Saving) -> Literal["wins", "ties", "loses"]:
+    lead = saving.origin_saved_vs_best or 0
+    return "ties" if abs(lead) < TIE else "wins" if lead > 0 else "loses"
+
+
+def _why_too_short(bench: Bench, cache: CacheSettings, comparison: Comparison) -> str:
+    if bench.span.seconds < LEAST_SECONDS:
+        spans = duration_text(bench.span.seconds) if bench.span.seconds else "no time"
+        return f"it spans {spans}, and demand follows a daily cycle. Give it a day at least"
+    if comparison.scored_requests < LEAST_SCORED:
+        return f"only {comparison.scored_requests:,} of its requests follow the warm-up"
+    rooms = ((edge, cache.capacity_of(edge.name)) for edge in bench.workload.edges)
+    if all(edge.total(room.in_bytes) <= room.amount for edge, room in rooms):
+        return f"it never fills a cache of {_room(cache.capacity)}, so no policy has to choose"
+    return ""
+
+
+def _origin(saving: Saving, comparison: Comparison, tentative: bool) -> str:
+    unit = "bytes" if comparison.of_bytes else "segments" if comparison.parts else "videos"
+    best = POLICIES[saving.best_other].label
+    leads = {"wins": "HRS wins", "ties": f"HRS ties with {best}", "loses": f"HRS loses to {best}"}
+    against = f"{_change(saving.origin_saved_vs_lru, unit)} under LRU"
+    if saving.best_other != "lru":
+        against += (
+            f", and {_change(saving.origin_saved_vs_best)} under {best}, the best other policy"
+        )
+    opening = "On what there is," if tentative else f"{leads[_result(saving)]}:"
+    return f"{opening} with HRS and {_room(saving.capacity)} per edge, the origin sends {against}."
+
+
+def _disk_and_writes(saving: Saving) -> str:
+    disk = "LRU cannot match HRS with any disk"
+    if saving.lru_capacity:
+        factor = parse_capacity(saving.lru_capacity).amount / parse_capacity(saving.capacity).amount
+        needs = f"needs {'only ' * (factor < 1)}{_room(saving.lru_capacity)} per edge"
+        disk = f"LRU {needs} to match HRS ({factor:.2f} times the disk)"
+    if saving.bytes_written_per_day is None:
+        return f"{disk}, and HRS writes {_change(saving.writes_saved_vs_lru, 'videos')} LRU does."
+    written = f"{size_text(saving.bytes_written_per_day)} per day over all edges"
+    return f"{disk}. HRS writes {written}, {_change(saving.writes_saved_vs_lru, 'bytes')} LRU does."
+
+
+def _money(saving: Saving, comparison: Comparison, cache: CacheSettings) -> Iterator[str]:
+    sums = {"origin traffic": saving.origin_money_per_month, "disk": saving.disk_money_per_month}
+    parts = [
+        f"{'saves' if money >= 0 else 'costs'} {money_text(abs(money))} per month in {what}"
+        for what, money in sums.items()
+        if money is not None
+    ]
+    if parts:
+        sizes = "" if comparison.has_sizes else f", if every video has {cache.default_size}"
+        yield f"At your prices, against LRU, HRS {' or instead '.join(parts)}{sizes}."
+
+
+def _exceptions(saving: Saving, savings: list[Saving], comparison: Comparison) -> Iterator[str]:
+    for result in ("wins", "ties", "loses"):
+        others = [_room(other.capacity) for other in savings if _result(other) == result]
+        if others and result != _result(saving):
+            yield f"With {' or '.join(others)}, HRS {result}."
+    if not comparison.of_bytes and saving.origin_bytes_saved_vs_lru is not None:
+        yield (
+            f"HRS ranked for hits here, and the origin sends "
+            f"{_change(saving.origin_bytes_saved_vs_lru, 'bytes')} under LRU; "
+            "--objective bytes ranks for bytes."
+        )
+
+
+def _target(target: Target, comparison: Comparison) -> str:
+    hrs, lru = (
+        f"needs {_room(capacity)} per edge" if capacity else "cannot reach it on this trace"
+        for capacity in (target.hrs, target.lru)
+    )
+    return f"For a {_rate_name(comparison)} of {100 * target.hit_rate:g}%, HRS {hrs} and LRU {lru}."
+
+
+def _observed(observed: Observed, comparison: Comparison, capacity: str) -> str:
+    of_bytes = comparison.of_bytes and observed.byte_hit_rate is not None
+    rate = observed.byte_hit_rate if of_bytes else observed.hit_rate
+    had = f"The log's cache status shows a real {'byte ' * of_bytes}hit rate of {rate:.1%}"
+    if not comparison.parts:
+        had += ", counted per line of the log and not per viewing"
+    rows = filter(None, (comparison.row(key, capacity) for key in ("lru", "hrs")))
+    simulated = " and ".join(f"{POLICIES[r.policy].label} has {r.rate(of_bytes):.1%}" for r in rows)
+    return f"{had}; simulated with {_room(capacity)}, {simulated}." if simulated else f"{had}."
+
+
+def _missing_rivals(comparison: Comparison) -> Iterator[str]:
+    missing = [POLICIES[n.policy] for n in comparison.notes if not POLICIES[n.policy].installed]
+    if missing:
+        ran = dict.fromkeys(POLICIES[r.policy].label for r in comparison.rows if r.policy != "hrs")
+        packages = " ".join(dict.fromkeys(policy.package for policy in missing))
+        yield (
+            f"This install compares only with {_listed(list(ran) or ['LRU'])}: "
+            f"`pip install {packages}` adds {_listed([policy.label for policy in missing])}."
+        )
+
+
+def money_text(money: float) -> str:
+    return f"{money:,.0f}" if abs(money) >= 100 else f"{money:.2f}"
+
+
+def _change(saved: float | None, unit: str = "") -> str:
+    """Word a share saved, up to what it is compared with: `5.0% fewer bytes than`."""
+    unit = unit and f" {unit}"
+    if saved is None or abs(saved) < TIE:
+        return f"as many{unit} as"
+    return f"{abs(saved):.1%} {'fewer' if saved > 0 else 'more'}{unit} than"
+
+
+def _room(capacity: str) -> str:
+    amount, in_bytes = parse_capacity(capacity)
+    return capacity if in_bytes else counted(amount, "video")
+
+
+def _rate_name(comparison: Comparison) -> str:
+    return "byte hit rate" if comparison.of_bytes else "hit rate"
+
+
+def _listed(names: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
