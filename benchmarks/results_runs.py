@@ -1,103 +1,166 @@
-"""The runs behind docs/results.md. Each is kept on disk until its trace or its code changes."""
+"""The runs behind docs/results.md. Each is kept on disk, named by all that shapes it."""
 
+import fcntl
+import functools
 import importlib.metadata
-import time
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import click
 import msgspec
 import xxhash
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.comparison import compare_policies
-from pipeline.evaluation.metrics import Figures, Score, Span
+from pipeline.evaluation.comparison import Bench
+from pipeline.evaluation.metrics import Figures, Score
+from pipeline.evaluation.playback import play
+from pipeline.evaluation.records import Note
 from pipeline.evaluation.registry import POLICIES
-from pipeline.evaluation.runs import hrs_moves
-from pipeline.evaluation.scorer import play
-from pipeline.evaluation.settings import CompareSettings
+from pipeline.evaluation.runs import hrs_moves, outcome_of
+from pipeline.evaluation.settings import CompareSettings, PlaybackSettings
+from pipeline.evaluation.sizing import capacity_to_reach
 from pipeline.evaluation.workload import Workload
 from pipeline.traces.reader import Trace
-
-Results = dict[int, Figures]  # by size, or by delay
+from pipeline.traces.settings import TraceSettings
 
 ROOT = Path(__file__).parent.parent
+PLAYBACK_SUFFIX = "-playback"  # ends the name of a trace of segments
 DELAYS = (1, 5, 60)
-SCORING = [f"pipeline/evaluation/{name}.py" for name in ("workload", "scorer", "metrics", "runs")]
-POLICY_FILE = "pipeline/evaluation/policies/{}.py"
-BASELINE_CODE = [*SCORING, *map(POLICY_FILE.format, ["heap", "classic", "intervals"])]
-HRS_CODE = [*SCORING, "operators/**/*.py", "pipeline/flow.py", "pipeline/offline.py"]
+HRS_CODE = ["operators/**/*.py", "pipeline/flow.py", "pipeline/evaluation/*scorer.py"]
+# The other policies take an hour, so an edit does not redo them. Raise this if their results move.
+OTHERS_REVISION = 1
+HEEDS_OBJECTIVE = {"lrb", "3l-cache", "oplfu", "popcaching", "deepcache", "optimal"}
 
 
+class Measured(msgspec.Struct, frozen=True):
+    total: Figures
+    edges: dict[str, Figures]
+    notes: list[Note] = []
+
+
+@dataclass(frozen=True)
 class Runs:
     """Measurements on one trace, made when they are first asked for."""
 
-    def __init__(self, path: Path, sizes: list[int], scratch: Path) -> None:
-        self.name, self.sizes, self._scratch = path.name.split(".")[0], sizes, scratch
-        self.workload = Workload.of(Trace([path]))
-        self.span = Span.of(self.workload.times)
-        self._baseline_key = _digest([path, *_files(BASELINE_CODE)])
-        self._hrs_key = _digest([path, *_files(HRS_CODE)])
-        self._rehearsed: set[str] = set()
+    name: str
+    bench: Bench
+    digest: str  # of the trace
+    scratch: Path
+    objective: str
 
-    def policy(self, key: str, size: int) -> Figures:
+    @classmethod
+    def of_file(cls, path: Path, scratch: Path) -> Self:
+        name = path.name.split(".")[0]
+        parts = name.endswith(PLAYBACK_SUFFIX)
+        workload = Workload.of(Trace([path], TraceSettings(parts=parts)), parts=parts)
+        return cls.of(name, workload, _digest([path]), scratch)
+
+    @classmethod
+    def of(cls, name: str, workload: Workload, digest: str, scratch: Path) -> Self:
+        bench = Bench.of(workload, ModelSettings(), CacheSettings(capacity="1"), CompareSettings())
+        return cls(name, bench, digest, scratch, "hits").aiming_at(
+            "bytes" if workload.has_sizes else "hits"
+        )
+
+    def aiming_at(self, objective: str) -> Self:
+        terms = replace(self.bench.terms, per_byte=objective == "hits")
+        return replace(self, bench=replace(self.bench, terms=terms), objective=objective)
+
+    def played(self, habits: PlaybackSettings) -> Self:
+        """Take this trace's requests as viewings, as `hrs generate TRACE --parts` does."""
+        workload = Workload.of(play(self.workload.batches(), habits), parts=True)
+        digest = f"{self.digest} {msgspec.json.encode(habits)}"
+        return self.of(f"{self.name} played", workload, digest, self.scratch)
+
+    def at_edge(self, edge: str) -> Self:
+        bench = replace(self.bench, workload=self.workload.only(edge))
+        return replace(self, bench=bench, digest=f"{self.digest} {edge}")
+
+    @property
+    def workload(self) -> Workload:
+        return self.bench.workload
+
+    def percent(self, figures: Figures) -> float:
+        """Return the hit rate that the objective names."""
+        return 100 * figures.rate(self.objective == "bytes")
+
+    def rate(self, key: str, size: str) -> float:
+        return self.percent(self.policy(key, size).total)
+
+    def policy(self, key: str, size: str) -> Measured:
         if POLICIES[key].is_hrs:
             return self.hrs(size, model="pooled" if key == "hrs" else "paper")
-        package = POLICIES[key].package
-        version = importlib.metadata.version(package) if package else ""
 
-        def measure() -> Results:
-            caches = [CacheSettings(capacity=str(size)) for size in self.sizes]
-            settings = CompareSettings(policies=(key,))
-            rows = compare_policies(self.workload, ModelSettings(), caches, settings).rows
-            if len(rows) < len(caches):
-                raise click.ClickException(f"{key} cannot run at every one of these sizes")
-            return {int(row.capacity): row for row in rows}
+        def measure() -> Measured:
+            if not POLICIES[key].installed:
+                raise click.ClickException(f"{key} is {POLICIES[key].how_to_install}")
+            sheet = self.bench.measure(key, [self.cache(size)])
+            for row in sheet.rows():
+                total = msgspec.convert(row, Figures, from_attributes=True)
+                return Measured(total, row.edges, list(sheet.notes(1)))
+            raise click.ClickException(f"{key} cannot run on {self.name} at {size}")
 
-        own_code = _digest([ROOT / POLICY_FILE.format(POLICIES[key].function.split(".")[0])])
-        identity = [self._baseline_key, own_code, key, version, self.sizes]
-        return self._kept(key, identity, measure)[size]
+        return self._kept(f"{key} {size}", self.identity(key, size), measure, Measured)
 
-    def hrs(self, size: int, delay: int = 5, **settings: Any) -> Figures:
+    def identity(self, key: str, size: str) -> list[object]:
+        policy = POLICIES[key]
+        is_peer = policy.package == "libcachesim" and policy.installed
+        version = importlib.metadata.version(policy.package) if is_peer else ""
+        return [OTHERS_REVISION, key, version, size, self.objective * (key in HEEDS_OBJECTIVE)]
+
+    def hrs(self, size: str, delay: int = 5, **settings: Any) -> Measured:
         """Measure HRS with some settings changed. One run's decisions serve every delay."""
-        model = msgspec.convert(settings, ModelSettings)
-        cache = msgspec.convert(settings | {"capacity": str(size)}, CacheSettings)
+        model, cache = msgspec.convert(settings, ModelSettings), self.cache(size, **settings)
+        span, has_sizes = self.bench.span, self.workload.has_sizes
 
-        def measure() -> Results:
-            if model.model not in self._rehearsed:  # keep compiling out of the timing
-                self._rehearsed.add(model.model)
-                hrs_moves(self.workload.head(3000), model, cache)
-            started = time.process_time()
+        def measure() -> dict[int, Measured]:
             moves = hrs_moves(self.workload, model, cache)
-            seconds = time.process_time() - started
 
-            def figures(delay: int) -> Figures:
-                outcomes = [
-                    (edge, play(edge, moves[edge.name], cache.capacity_of(edge.name), delay))
-                    for edge in self.workload.edges
-                ]
-                total = Score.total([Score.of(*outcome, self.span) for outcome in outcomes])
-                return msgspec.structs.replace(total.figures(has_sizes=False), seconds=seconds)
+            def scored(delay: int) -> Measured:
+                late, scores = msgspec.structs.replace(cache, delay=delay), {}
+                for edge in self.workload.edges:
+                    outcome = outcome_of(edge, moves[edge.name], late, span.start)
+                    if outcome.note and delay == cache.delay:
+                        raise click.ClickException(f"at {size} on {self.name}, HRS {outcome.note}")
+                    scores[edge.name] = Score.of(edge, outcome, span)
+                edges = {name: score.figures(has_sizes) for name, score in scores.items()}
+                return Measured(Score.total(list(scores.values())).figures(has_sizes), edges)
 
-            return {delay: figures(delay) for delay in DELAYS}
+            return {delay: scored(delay) for delay in DELAYS}
 
-        label, identity = f"hrs {size} {settings}", [self._hrs_key, model, cache]
-        return self._kept(label, identity, measure)[delay]
+        label, identity = f"hrs {size} {settings}", [hrs_digest(), model, cache]
+        return self._kept(label, identity, measure, dict[int, Measured])[delay]
 
-    def _kept(self, label: str, identity: object, measure: Callable[[], Results]) -> Results:
-        name = xxhash.xxh3_128_hexdigest(msgspec.json.encode(identity))
-        path = self._scratch / f"{name}.json"
-        if not path.exists():
-            click.echo(f"{self.name}: {label}", err=True)
-            result = msgspec.json.encode(measure())
-            self._scratch.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(result)
-        return msgspec.json.decode(path.read_bytes(), type=Results)
+    def lru_needs(self, size: str) -> str | None:
+        """Return the capacity with which LRU matches HRS."""
+        of_bytes = self.objective == "bytes"
+        target = self.hrs(size).total.rate(of_bytes)
+        return capacity_to_reach("lru", target, self.bench, self.cache(size), of_bytes)
+
+    def cache(self, size: str, **settings: Any) -> CacheSettings:
+        terms = {"capacity": size, "parts": self.workload.parts, "objective": self.objective}
+        return msgspec.convert(settings | terms, CacheSettings)
+
+    def path_of(self, identity: object) -> Path:
+        whole = msgspec.json.encode([self.digest, self.workload.requests, identity])
+        return self.scratch / f"{xxhash.xxh3_128_hexdigest(whole)}.json"
+
+    def _kept(self, label: str, identity: object, measure: Callable[[], Any], kind: Any) -> Any:
+        self.scratch.mkdir(parents=True, exist_ok=True)
+        path = self.path_of(identity)
+        with path.open("ab") as file:
+            fcntl.flock(file, fcntl.LOCK_EX)  # two tables may want one run at the same time
+            if not path.stat().st_size:
+                click.echo(f"{self.name}: {label}", err=True)
+                file.write(msgspec.json.encode(measure()))
+        return msgspec.json.decode(path.read_bytes(), type=kind)
 
 
-def _files(patterns: list[str]) -> list[Path]:
-    return [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
+@functools.cache
+def hrs_digest() -> str:
+    return _digest(path for pattern in HRS_CODE for path in sorted(ROOT.glob(pattern)))
 
 
 def _digest(paths: Iterable[Path]) -> str:

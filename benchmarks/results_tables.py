@@ -1,188 +1,195 @@
 """The tables of docs/results.md, as Markdown."""
 
 import math
-import os
-import platform
-from collections.abc import Callable, Iterable
-from pathlib import Path
-from statistics import fmean
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
+from msgspec.structs import asdict
+
+from benchmarks.results_contest import Contest
+from benchmarks.results_markdown import gains, label, table
 from benchmarks.results_runs import DELAYS, Runs
 from pipeline.evaluation.metrics import DAY, Figures
-from pipeline.evaluation.summary import is_rival, label_of
+from pipeline.evaluation.registry import POLICIES
+from pipeline.evaluation.settings import PlaybackSettings
+from pipeline.settings import flag_of
 
-ABLATIONS: dict[str, dict[str, Any]] = {
+Changes = dict[str, Any]  # of HRS's settings
+
+ABLATIONS: dict[str, Changes] = {
     "One time scale (`--time-scales 2`)": {"time_scales": [2.0]},
     "No other edges (`--no-other-edges`)": {"other_edges": False},
     "No trends (`--no-trends`)": {"trends": False},
     "No self-correction (`--self-correction 0`)": {"self_correction": 0},
     "No restraint (`--no-negative-events`)": {"negative_events": False},
     "No look-ahead (`--horizon 0`)": {"horizon": 0},
-    "A long look-ahead (`--horizon 2`)": {"horizon": 2},
 }
+FEWER_WRITES: list[Changes] = [{"horizon": 2}]
 PREFETCH_BUDGETS = (0, 0.02, 0.1)
 TICK_HOURS = (4, 1, 0.5)
 TRUNCATION_EXPONENTS = (-8, -9, -10)
+HABITS = [
+    PlaybackSettings(segment_seconds=30, video_minutes=2, patience=1),
+    PlaybackSettings(segment_seconds=180, video_minutes=40, renditions=(3, 8), patience=0.15),
+]
+HABITS_RIVALS = ("lru", "s3-fifo", "gdsf")
 
 
-def percent(figures: Figures) -> float:
-    return 100 * (figures.hit_rate or 0)
-
-
-def best_rival(trace: Runs, policies: list[str], size: int) -> tuple[str, float]:
-    rates = {key: percent(trace.policy(key, size)) for key in policies if is_rival(key)}
-    return max(rates.items(), key=lambda item: item[1])
-
-
+@dataclass(frozen=True)
 class Tables:
     """Each public method returns the block of the page that has its name."""
 
-    def __init__(self, traces: list[Runs], policies: list[str]) -> None:
-        self._traces, self._policies, self._sizes = traces, policies, traces[0].sizes
-        self._small, self._large = self._sizes[0], self._sizes[-1]
-        self._middle = self._sizes[len(self._sizes) // 2]
+    playback: Contest
+    whole: list[Contest]  # the first has the viewings that are played and crawled
+    sized: Contest
+    has_lrb: bool
 
-    def traces(self) -> str:
-        def row(trace: Runs) -> list[str]:
-            times, workload = trace.workload.times, trace.workload
-            counts = [len(times), (times >= trace.span.start).sum(), len(workload.video_ids)]
-            days = f"{(times[-1] - times[0]) / DAY:.0f}"
-            return [trace.name, *(f"{n:,}" for n in counts), str(len(workload.edges)), days]
+    def segments(self) -> str:
+        runs, sizes = self.playback.runs, self.playback.sizes
 
-        header = ["Trace", "Requests", "Scored", "Videos", "Edges", "Days"]
-        return _table(header, map(row, self._traces))
+        def written(key: str) -> list[str]:
+            cells = (f"{runs.policy(key, s).total.bytes_written_per_byte:.2f}" for s in sizes)
+            return [f"bytes written per byte requested, {POLICIES[key].label}", *cells, ""]
+
+        rows = [*self.playback.lead_rows(), self.playback.disk_row(), *map(written, ["hrs", "lru"])]
+        return table(["Disk per edge", *sizes, "Mean"], rows)
+
+    def segment_policies(self) -> str:
+        return self.playback.every_policy()
+
+    def lrb(self) -> str:
+        """LRB is slow, so it plays the second edge by name, at the second size and the last."""
+        runs, sizes = self.playback.runs, self.playback.sizes
+        edge, sizes = runs.workload.edges[:2][-1], list(dict.fromkeys([sizes[:2][-1], sizes[-1]]))
+
+        def row(key: str) -> list[str]:
+            source = runs.at_edge(edge.name) if key == "lrb" else runs
+            figures = (source.policy(key, size).edges[edge.name] for size in sizes)
+            return [label(key), *(f"{runs.percent(f):.2f}" for f in figures)]
+
+        keys = [k for k in ("hrs", "lru", "s3-fifo", "3l-cache") if k in self.playback.policies]
+        title = f"{runs.name}, edge {edge.name} ({len(edge):,} rows): byte hit rate, %"
+        return table([title, *sizes], map(row, keys + ["lrb"] * self.has_lrb))
+
+    def habits(self) -> str:
+        source, sizes = self.whole[0].runs, self.playback.sizes[:2]
+
+        def row(habits: PlaybackSettings) -> list[str]:
+            usual = asdict(PlaybackSettings())
+            changes = {name: v for name, v in asdict(habits).items() if v != usual[name]}
+            return [_flags(changes), *self._duels(source.played(habits), sizes, HABITS_RIVALS)]
+
+        return table([f"{source.name}, played with", *sizes], map(row, HABITS))
 
     def gain(self) -> str:
-        rows = []
-        for trace in self._traces:
-            ours = [percent(trace.hrs(size)) for size in self._sizes]
-            best = [best_rival(trace, self._policies, size) for size in self._sizes]
-            rows += [
-                [f"**{trace.name}**: HRS, %", *(f"{rate:.2f}" for rate in ours), ""],
-                ["best other, %", *(f"{rate:.2f} {label_of(key)}" for key, rate in best), ""],
-                ["gain over it", *_gains(ours, [rate for _, rate in best])],
-                ["gain over LRU", *_gains(ours, self._rates(trace, "lru"))],
-            ]
-        return _table(["Videos an edge", *self._sizes, "Mean"], rows)
+        rows = [row for trace in self.whole for row in (*trace.lead_rows(), trace.disk_row())]
+        return table(["Videos per edge", *self.whole[0].sizes, "Mean"], rows)
 
     def hit_rates(self) -> str:
-        def table(trace: Runs) -> str:
-            rows = [
-                [_label(key), *(f"{rate:.2f}" for rate in self._rates(trace, key))]
-                for key in self._policies
-            ]
-            return _table([f"{trace.name}: hit rate, %", *self._sizes], rows)
+        return "\n\n".join(trace.every_policy() for trace in self.whole)
 
-        return "\n\n".join(map(table, self._traces))
+    def sizes(self) -> str:
+        by_hits = replace(self.sized, runs=self.sized.runs.aiming_at("hits"))
+        rows = [*self.sized.lead_rows(), *by_hits.lead_rows()]
+        keys = [key for key in self.sized.policies if POLICIES[key].rival]
+        others = ", ".join(label(key) for key in keys if not self.sized.never_learned(key))
+        return table(["Disk per edge", *self.sized.sizes, "Mean"], rows) + f"\n\nOthers: {others}."
+
+    def writes(self) -> str:
+        def cells(figures: Figures) -> list[str]:
+            rates = (figures.writes_per_request, figures.origin_fetches_per_request)
+            return [f"{100 * figures.rate(False):.2f}", *(f"{rate:.3f}" for rate in rates)]
+
+        def row(name: str, measure: Callable[[Runs], Figures]) -> list[str]:
+            return [name, *(cell for t in self.whole for cell in cells(measure(t.runs)))]
+
+        size, others = self.whole[0].middle, self.whole[0].policies
+        shown = ["hrs-paper", "lru", "arc", "s3-fifo", "gdsf", "oplfu", "popcaching", "deepcache"]
+        rows = [
+            row(f"**HRS** {_flags(changes)}".strip(), lambda r, c=changes: r.hrs(size, **c).total)
+            for changes in [{}, *FEWER_WRITES]
+        ]
+        rows += [
+            row(label(k), lambda r, k=k: r.policy(k, size).total) for k in shown if k in others
+        ]
+        kinds = [[f"{trace.runs.name}: hits, %", "writes", "fetches"] for trace in self.whole]
+        return table([f"{size} videos per edge", *(kind for k in kinds for kind in k)], rows)
+
+    def traces(self) -> str:
+        def row(runs: Runs) -> list[str]:
+            workload, span = runs.workload, runs.bench.span
+            counts = [workload.requests, (workload.times >= span.start).sum()]
+            counts += [len(workload.video_ids), len(workload.edges), round(span.seconds / DAY)]
+            return [runs.name, *(f"{count:,}" for count in counts)]
+
+        rows = [row(trace.runs) for trace in (self.playback, *self.whole, self.sized)]
+        return table(["Trace", "Requests", "Scored", "Videos", "Edges", "Days"], rows)
 
     def paper(self) -> str:
-        def behind(ours: list[float], theirs: list[float]) -> str:
-            sizes = [str(s) for s, a, b in zip(self._sizes, ours, theirs, strict=True) if a < b]
-            if len(sizes) == len(self._sizes):
-                return "every size"
-            return f"{', '.join(sizes)} videos an edge" if sizes else "no size"
-
-        rows, losses = [], []
-        for trace in self._traces:
-            ours = self._rates(trace, "hrs-paper")
-            best = [best_rival(trace, self._policies, size)[1] for size in self._sizes]
-            losses.append(
-                f"- On {trace.name} it loses to LRU at {behind(ours, self._rates(trace, 'lru'))}, "
-                f"and to the best other policy at {behind(ours, best)}.\n"
-            )
+        rows = []
+        for trace in self.whole:
+            ours = trace.rates("hrs-paper")
             rows += [
-                [f"**{trace.name}**: against LRU", *_gains(ours, self._rates(trace, "lru"))],
-                ["against the best other", *_gains(ours, best)],
-                ["against `pooled`", *_gains(ours, self._rates(trace, "hrs"))],
+                [f"**{trace.runs.name}**: against LRU", *gains(ours, trace.rates("lru"))],
+                ["against the best other", *gains(ours, trace.best_rates())],
             ]
-        return "".join(losses) + "\n" + _table(["Relative gain", *self._sizes, "Mean"], rows)
-
-    def costs(self) -> str:
-        def cells(figures: Figures) -> list[str]:
-            rates = (figures.origin_fetches_per_request, figures.writes_per_request)
-            return [*(f"{rate:.3f}" for rate in rates), f"{figures.seconds:.2f}"]
-
-        size, kinds = self._middle, ("fetches", "writes", "seconds")
-        rows = [
-            [_label(key), *(cell for t in self._traces for cell in cells(t.policy(key, size)))]
-            for key in self._policies
-        ]
-        header = [
-            f"{size} videos an edge",
-            *(f"{t.name}: {k}" for t in self._traces for k in kinds),
-        ]
-        return _table(header, rows) + f"\n\nMeasured on {_machine()}."
+        return table(["Relative gain", *self.whole[0].sizes, "Mean"], rows)
 
     def ablation(self) -> str:
-        def cell(trace: Runs, size: int, changes: dict[str, Any]) -> str:
-            figures = trace.hrs(size, **changes)
-            loss = percent(figures) - percent(trace.hrs(size))
-            rate = f"{loss:+.2f}" if changes else f"{percent(figures):.2f}"
+        def cell(runs: Runs, size: str, changes: Changes) -> str:
+            figures = runs.hrs(size, **changes).total
+            loss = runs.percent(figures) - runs.rate("hrs", size)
+            rate = f"{loss:+.2f}" if changes else f"{runs.percent(figures):.2f}"
             return f"{rate} ({figures.writes_per_request:.2f})"
 
-        variants = {"Defaults": {}} | ABLATIONS
-        return self._varied("Model", variants, [self._small, self._middle], cell)
+        return self._varied("Model", {"Defaults": {}} | ABLATIONS, slice(2), cell)
 
     def delays(self) -> str:
-        variants = {f"{delay} s": {"delay": delay} for delay in DELAYS}
-        return self._varied("Delay", variants, [self._small, self._middle, self._large])
+        return self._varied("Delay", {f"{delay} s": {"delay": delay} for delay in DELAYS})
 
     def prefetch(self) -> str:
-        def cell(trace: Runs, size: int, changes: dict[str, Any]) -> str:
-            figures = trace.hrs(size, **changes)
-            return f"{percent(figures):.2f} ({figures.origin_fetches_per_request:.3f})"
+        def cell(runs: Runs, size: str, changes: Changes) -> str:
+            figures = runs.hrs(size, **changes).total
+            return f"{runs.percent(figures):.2f} ({figures.origin_fetches_per_request:.3f})"
 
         variants = {f"{budget:g}": {"prefetch_budget": budget} for budget in PREFETCH_BUDGETS}
-        return self._varied("Budget", variants, [self._middle, self._large], cell)
+        return self._varied("Budget", variants, slice(1, 3), cell)
 
     def tick(self) -> str:
-        variants = {f"{hours:g} h": {"model": "paper", "tick_hours": hours} for hours in TICK_HOURS}
-        return self._varied("Δt", variants, [self._small, self._middle, self._large])
-
-    def truncation(self) -> str:
-        variants = {
-            f"e<sup>{exponent}</sup>": {"model": "paper", "truncation": math.exp(exponent)}
-            for exponent in TRUNCATION_EXPONENTS
+        variants = {f"Δt = {h:g} h": {"model": "paper", "tick_hours": h} for h in TICK_HOURS}
+        variants |= {
+            f"k_th = e<sup>{power}</sup>": {"model": "paper", "truncation": math.exp(power)}
+            for power in TRUNCATION_EXPONENTS
         }
-        return self._varied("k_th", variants, [self._small, self._middle, self._large])
+        return self._varied("Setting", variants, slice(2))
 
-    def _rates(self, trace: Runs, key: str) -> list[float]:
-        return [percent(trace.policy(key, size)) for size in self._sizes]
+    def _duels(self, runs: Runs, sizes: list[str], rivals: tuple[str, ...]) -> list[str]:
+        contest = Contest(runs, sizes, [key for key in rivals if key in self.whole[0].policies])
+        duels = zip(contest.rates("hrs"), map(contest.best, sizes), strict=True)
+        return [f"{ours:.2f} ({theirs:.2f} {label(key)})" for ours, (key, theirs) in duels]
 
     def _varied(
         self,
         title: str,
-        variants: dict[str, dict[str, Any]],
-        sizes: list[int],
-        cell: Callable[[Runs, int, dict[str, Any]], str] = lambda trace, size, changes: (
-            f"{percent(trace.hrs(size, **changes)):.2f}"
+        variants: dict[str, Changes],
+        of_sizes: slice = slice(3),  # the smallest, the middle and the largest
+        cell: Callable[[Runs, str, Changes], str] = lambda runs, size, changes: (
+            f"{runs.percent(runs.hrs(size, **changes).total):.2f}"
         ),
     ) -> str:
-        columns = [(trace, size) for trace in self._traces for size in dict.fromkeys(sizes)]
-        rows = [
-            [name, *(cell(*at, changes) for at in columns)] for name, changes in variants.items()
+        columns = [
+            (trace.runs, size)
+            for trace in self.whole
+            for size in dict.fromkeys([trace.sizes[0], trace.middle, trace.sizes[-1]][of_sizes])
         ]
-        return _table([title, *(f"{trace.name}, {size}" for trace, size in columns)], rows)
+        rows = [[name, *(cell(*at, c) for at in columns)] for name, c in variants.items()]
+        return table([title, *(f"{runs.name}, {size}" for runs, size in columns)], rows)
 
 
-def _gains(ours: list[float], theirs: list[float]) -> list[str]:
-    gains = [a / b - 1 if b else math.nan for a, b in zip(ours, theirs, strict=True)]
-    return [*(f"{gain:+.2%}" for gain in gains), f"**{fmean(gains):+.2%}**"]
+def _flags(changes: Changes) -> str:
+    def text(value: Any) -> str:
+        return ",".join(map(str, value)) if isinstance(value, tuple) else str(value)
 
-
-def _label(key: str) -> str:
-    return "**HRS**" if key == "hrs" else label_of(key).replace("*", r"\*")
-
-
-def _table(header: list[Any], rows: Iterable[list[str]]) -> str:
-    rule = ["---", *["--:"] * (len(header) - 1)]
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, rule, *rows))
-
-
-def _machine() -> str:
-    described = Path("/proc/cpuinfo")
-    lines = described.read_text().splitlines() if described.exists() else []
-    names = [line.split(":", 1)[1].strip() for line in lines if line.startswith("model name")]
-    processor = names[0] if names else platform.machine()
-    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    flags = " ".join(f"{flag_of(name)} {text(value)}" for name, value in changes.items())
+    return flags and f"`{flags}`"

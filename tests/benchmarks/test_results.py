@@ -3,29 +3,42 @@ import re
 
 from click.testing import CliRunner
 
+from benchmarks import results_tables
 from benchmarks.results import results
 from pipeline.cli.main import hrs
 
 
-def test_the_page_is_rebuilt_from_a_folder_and_finished_runs_are_kept(tmp_path):
-    def run(command, line):
-        return CliRunner().invoke(command, line.split(), catch_exceptions=False)
+def run(command, line):
+    return CliRunner().invoke(command, line.split(), catch_exceptions=False)
 
-    trace = tmp_path / "tiny.csv"
-    run(hrs, f"generate -o {trace} --requests 600 --videos 80 --edges 2 --days 0.5")
+
+def test_the_page_is_rebuilt_from_a_folder_and_finished_runs_are_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(results_tables, "ABLATIONS", {})
+    shape = "--requests 600 --videos 80 --edges 2 --days 0.5"
+    for name, flag in {"tiny": "", "tiny-sized": "--sizes", "tiny-playback": "--parts"}.items():
+        run(hrs, f"generate -o {tmp_path}/{name}.csv {shape} {flag}")
     (tmp_path / "README.md").write_text("Not a trace.\n")
-    line = f"{tmp_path} --sizes 9 --policies lru --scratch {tmp_path}/kept --docs {tmp_path}/docs"
-    first, second = run(results, line), run(results, line)
-    assert "skipped README.md" in first.stderr
-    assert "tiny: " in first.stderr
-    assert "tiny: " not in second.stderr
+    line = f"{tmp_path} --sizes 9 --segment-disks 200MB --sized-disks 2GB --policies lru "
+    line += f"--scratch {tmp_path}/kept --docs {tmp_path}/docs"
+
+    def kept():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "kept").iterdir()}
+
+    assert "skipped README.md" in run(results, line).stderr
+    first = kept()
+    run(results, line)
+    assert kept() == first
 
     page = (tmp_path / "docs" / "results.md").read_text(encoding="utf-8")
     blocks = re.findall(r"<!-- begin \w+ -->(.*?)<!-- end -->", page, re.DOTALL)
     assert blocks
     assert all("tiny" in block for block in blocks)
-    compared = run(hrs, f"compare {trace} --capacity 9 --policies hrs,lru --json")
-    ours, lru = (100 * row["hit_rate"] for row in json.loads(compared.stdout)["rows"])
-    assert f"| **HRS** | {ours:.2f} |" in page
-    assert f"| LRU | {lru:.2f} |" in page
+    for flags, rate in [
+        ("tiny.csv --capacity 9", "hit_rate"),
+        ("tiny-playback.csv --capacity 200MB --parts", "byte_hit_rate"),
+    ]:
+        compared = run(hrs, f"compare {tmp_path}/{flags} --policies hrs,lru --json")
+        ours, lru = (100 * row[rate] for row in json.loads(compared.stdout)["rows"])
+        assert f"| **HRS** | {ours:.2f} |" in page
+        assert f"| LRU | {lru:.2f} |" in page
     assert "tiny" in (tmp_path / "docs" / "results.svg").read_text(encoding="utf-8")
