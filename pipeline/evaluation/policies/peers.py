@@ -24,7 +24,7 @@ LHD_LEARNS_AFTER = 2**20  # requests
 # These evict as LRU does until their first model is trained, and cannot say what they hold.
 STARTS_AS_LRU = {"LRB", "ThreeLCache"}
 HAS_ENTRY_QUEUE = {"S3FIFO", "WTinyLFU", "LIRS", "Cacheus"}
-ADMITS_BY_VALUE = {"GDSF"}  # the others go by size alone
+ADMITS_BY_STATE = {"GDSF", "Cacheus"}  # the others go by size alone
 CHUNK_ROWS = 65_536  # as Python numbers, a whole trace would not fit in memory
 LARGEST_CAPACITY = 2**31 - 1  # some policies keep sizes in 32 bits
 
@@ -125,7 +125,7 @@ def _replay(
                 writes.append(not hit)
             else:
                 writes.append(size <= room and find(request, False) is not None)
-                sure_size = size if writes[-1] and name not in ADMITS_BY_VALUE else sure_size
+                sure_size = size if writes[-1] and name not in ADMITS_BY_STATE else sure_size
     return np.frombuffer(hits, np.bool_), np.frombuffer(writes, np.bool_)
 
 

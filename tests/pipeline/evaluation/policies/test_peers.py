@@ -55,10 +55,10 @@ def test_a_learner_that_did_learn_has_no_note(edge_of):
     assert peer("LRB", edge, TERMS)(Capacity(380, False)).note == ""
 
 
-@pytest.mark.parametrize("name", ["ARC", "S3FIFO", "Sieve", "WTinyLFU", "GDSF", "LHD", "Cacheus"])
+@pytest.mark.parametrize("name", ["ARC", "S3FIFO", "Sieve", "WTinyLFU", "GDSF", "LHD", "LIRS"])
 def test_writes_are_those_that_asking_at_every_miss_finds(edge_of, monkeypatch, name):
     edge = edge_of(VIDEOS, size=np.geomspace(20, 20_000, 400).astype(int)[VIDEOS * 37 % 400])
     simulate, room = peer(name, edge, TERMS), Capacity(30_000, True)
     inferred = simulate(room).writes.time.tolist()
-    monkeypatch.setattr("pipeline.evaluation.policies.peers.ADMITS_BY_VALUE", {name})
+    monkeypatch.setattr("pipeline.evaluation.policies.peers.ADMITS_BY_STATE", {name})
     assert simulate(room).writes.time.tolist() == inferred
