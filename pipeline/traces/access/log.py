@@ -14,7 +14,7 @@ from pipeline.traces.cells import Cells, map_distinct, to_numpy
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.spans import keys_of, lengths_of
-from pipeline.traces.values.numbers import read_sizes
+from pipeline.traces.values.numbers import read_sizes, readings
 
 OK, PARTIAL, NOT_MODIFIED = 200, 206, 304
 STATUS = re.compile(r"(?:\w+/)?(\d{3})(?:\.\d+| [A-Za-z ]+)?", re.ASCII)  # Squid has TCP_HIT/200
@@ -39,7 +39,11 @@ class AccessLog:
         They get `code`, `sent` and `cached`, and from a URL `video`, `piece` and `download`.
         """
         if cells.has("status"):
-            cells = cells.having(code=_each(cells, "status", _code))
+            codes = _each(cells, "status", _code)
+            if (unreadable := codes < 0).any():
+                reason = "the status is unreadable, so it counts as 200"
+                cells.file.doubt(reason, *cells.examples(unreadable, "status"))
+            cells = cells.having(code=np.where(unreadable, OK, codes))
         if role := "cache" if cells.has("cache") else cells.has("status") and "status":
             cells = cells.having(cached=_each(cells, role, _cached).astype(np.int8))
         sent = read_sizes(cells, "bytes")
@@ -152,7 +156,12 @@ def _each(cells: Cells, role: str, meaning: Callable[[str], int]) -> Ints:
 
 
 def _code(status: str) -> int:
-    return int(match[1]) if (match := STATUS.fullmatch(status)) else 0
+    """Return 0 where no response was given, and -1 for what cannot be read."""
+    if match := STATUS.fullmatch(status):
+        return int(match[1])
+    if status in ("", "-", "-1"):
+        return 0
+    return int(min([*readings(status).values(), 999])) if readings(status) else -1
 
 
 def _cached(status: str) -> int:

@@ -28,7 +28,8 @@ def read_record(line: str) -> Record | None:
         return DECODER.decode(line)
     line = ESCAPE.sub(lambda match: match[0] if match[1] else r"\\x", line)
     with suppress(*UNREADABLE):
-        return DECODER.decode(NO_VALUE.sub(lambda match: match[1] or "null", line))
+        line = NO_VALUE.sub(lambda match: match[1] or "null", line)
+        return DECODER.decode(re.sub(r",\s*\}$", "}", line))
     return None
 
 

@@ -102,6 +102,7 @@ class Layout:
         can_nest = len(self._wrappers) < MOST_WRAPPERS
         for wrapper in wrappers_of(lines, roles, self._share) if can_nest else ():
             inner, _ = wrapper.unwrap(sample, wants_hosts=False)
+            inner = inner if wrapper.sure else _only_changed(inner, sample)
             # Like awk's, positions among words count those of a prefix too.
             is_open = wrapper.sure and not (roles.by_position and self._has_words(inner, roles))
             self._wrappers.append(wrapper)
@@ -192,6 +193,13 @@ class Layout:
         parser = Delimited(file, roles, header.names, separator)
         self._table, self.top = KnownHeader("csv", list(header.names), separator), header.lines
         return parser
+
+
+def _only_changed(inner: Block, outer: Block) -> Block:
+    """Blank the lines that were not wrapped, as they say nothing of the others."""
+    pairs = zip(inner.lines(), outer.lines(), strict=True)
+    text = "".join(line * (line != before) + "\n" for line, before in pairs)
+    return Block(text.encode(), inner.first, inner.count)
 
 
 def _filled(block: Block) -> list[str]:

@@ -163,3 +163,14 @@ def test_one_odd_record_does_not_move_the_time_column(read, monkeypatch):
     monkeypatch.setattr("pipeline.traces.formats.detect.CHUNK_BYTES", 3)
     text = '{"ts": 1, "video": "a"}\n{"time": 9}\n{"ts": 2, "video": "b"}\n'
     assert read(text).video == ["a", "b"]
+
+
+def test_a_record_without_its_message_makes_no_wrapper_of_the_others(read):
+    assert_tells_the_story(read, log(VENDORS["Caddy"]).replace('"handled request"', "null", 1))
+
+
+def test_a_status_in_any_spelling_or_in_none(read):
+    statuses = ["2.00E+02", "206 Partial Content", "n/a", "404.0", "-"]
+    result = read("time,url,status\n" + "".join(f"{n},/a,{s}\n" for n, s in enumerate(statuses)))
+    assert result.time == [0, 1, 2]
+    assert "the status is unreadable, so it counts as 200\n  trace1:4" in result.warnings
