@@ -47,14 +47,16 @@ class Names:
 
     @classmethod
     def concat(cls, columns: Sequence[Self]) -> Self:
+        if sum(len(column.buffers) for column in columns) > _MOST_BUFFERS:
+            packed = [column.packed() for column in columns]
+            text = np.concatenate([column.buffers[0] for column in packed])
+            return cls.end_to_end(text, np.concatenate([column.lengths for column in packed]))
         buffers: list[Bytes] = []
-        spans: list[Ints] = []
+        spans = []
         for column in columns:
-            if len(buffers) + len(column.buffers) > _MOST_BUFFERS:
-                joined = cls(tuple(buffers), np.concatenate(spans)).packed()
-                buffers, spans, column = [*joined.buffers], [joined.spans], column.packed()
-            spans.append(column.spans + (len(buffers) << BUFFER_SHIFT))
-            buffers += column.buffers
+            if [*map(id, buffers[-len(column.buffers) :])] != [*map(id, column.buffers)]:
+                buffers += column.buffers
+            spans.append(column.spans + (len(buffers) - len(column.buffers) << BUFFER_SHIFT))
         return cls(tuple(buffers), np.concatenate(spans))
 
     def __len__(self) -> int:
@@ -81,17 +83,13 @@ class Names:
 
     def packed(self) -> Self:
         """Return a copy with one buffer that holds these names alone, end to end."""
-        lengths = self.lengths
-        starts = np.cumsum(lengths) - lengths
-        packed = np.empty(lengths.sum(), np.uint8)
-        if len(self.buffers) == 1:
-            _copy(self.buffers[0], self.spans, packed, starts)
-        else:
-            source = (self.spans >> BUFFER_SHIFT).astype(np.int16)
-            order, ends = np.argsort(source, kind="stable"), np.cumsum(np.bincount(source))
-            for buffer, rows in zip(self.buffers, np.split(order, ends[:-1]), strict=False):
-                _copy(buffer, self.spans[rows], packed, starts[rows])
-        return type(self)((packed,), starts << START_SHIFT | lengths)
+        spans, firsts = np.empty_like(self.spans), np.full(len(self.buffers), -1)
+        following = np.empty_like(self.spans)
+        packed = np.empty(_lay_out(self.spans, spans, firsts, following), np.uint8)
+        for buffer, first in zip(self.buffers, firsts.tolist(), strict=True):
+            if first >= 0:
+                _copy(buffer, self.spans, first, following, packed, spans)
+        return type(self)((packed,), spans)
 
     def keys(self) -> Ints:
         """Hash each name to the key that `hashing.keys_of` gives it."""
@@ -108,9 +106,22 @@ class Names:
 
 
 @compiled
-def _copy(buffer: Bytes, spans: Ints, target: Bytes, starts: Ints) -> None:
-    for i in range(len(spans)):
-        start = spans[i] >> START_SHIFT & _START_MASK
-        name, place = buffer[start : start + (spans[i] & LONGEST)], target[starts[i] :]
-        for j in range(len(name)):
+def _lay_out(spans: Ints, packed: Ints, firsts: Ints, following: Ints) -> int:
+    """Write the spans of the names end to end, and chain each buffer's. Return their bytes."""
+    end = 0
+    for i, span in enumerate(spans):
+        packed[i], end = end << START_SHIFT | span & LONGEST, end + (span & LONGEST)
+        following[i], firsts[span >> BUFFER_SHIFT] = firsts[span >> BUFFER_SHIFT], i
+    return end
+
+
+@compiled
+def _copy(buffer: Bytes, spans: Ints, i: int, following: Ints, target: Bytes, packed: Ints) -> None:
+    while i >= 0:
+        name, place = (
+            buffer[spans[i] >> START_SHIFT & _START_MASK :],
+            target[packed[i] >> START_SHIFT :],
+        )
+        for j in range(spans[i] & LONGEST):
             place[j] = name[j]
+        i = following[i]

@@ -20,6 +20,11 @@ NUMBER_BYTES = 21  # the most that a number takes, with its comma
 COMMA, _QUOTE, _BACKSLASH, _ZERO, _POINT, _MINUS, _E = b',"\\0.-e'
 _SIGNIFICANT, _LEAST_POWER = 8, -50
 _POWERS = 10.0 ** np.arange(_LEAST_POWER, 1 - _LEAST_POWER + _SIGNIFICANT)
+# Numbers are written four digits at a time. From _QUAD on, the same ones have leading zeros.
+_QUAD = 10_000
+_QUADS = np.frombuffer(
+    b"".join(form % n for form in (b"%-4d", b"%04d") for n in range(_QUAD)), "<u4"
+)
 
 
 def text(literal: bytes) -> Bytes:
@@ -78,16 +83,28 @@ def put_text(out: Bytes, at: int, literal: Bytes) -> int:
 
 @inlined
 def put_whole(out: Bytes, at: int, number: int) -> int:
+    if 0 <= number < _QUAD * _QUAD:  # without a branch, which would be mispredicted half the time
+        high = np.uint32(number) // np.uint32(_QUAD)
+        at = _put_quad(out, at, high) - (high == 0)
+        return _put_quad(out, at, number - high * _QUAD + _QUAD * (high != 0))
     if number < 0:
-        out[at], at = _MINUS, at + 1
-    rest, ten = np.uint64(abs(number)), np.uint64(10)
-    end, limit = at + 1, ten
-    while rest >= limit:
-        end, limit = end + 1, limit * ten
-    for place in range(end - 1, at - 1, -1):
-        out[np.uint64(place)] = _ZERO + np.uint8(rest % ten)
-        rest //= ten
-    return end
+        out[at], at, number = _MINUS, at + 1, -number
+    unit = 1
+    while number // _QUAD >= unit:
+        unit *= _QUAD
+    at = _put_quad(out, at, number // unit)
+    while unit > 1:
+        unit //= _QUAD
+        at = _put_quad(out, at, number // unit % _QUAD + _QUAD)
+    return at
+
+
+@inlined
+def _put_quad(out: Bytes, at: int, quad: int) -> int:
+    digits = _QUADS[np.uint64(quad)]
+    for i in range(4):
+        out[np.uint64(at + i)] = digits >> 8 * i
+    return at + 1 + (quad >= 10) + (quad >= 100) + (quad >= 1000)
 
 
 @inlined
