@@ -8,7 +8,7 @@ import numpy as np
 from operators.edges import held_parts, ranking, refit_window, ticks
 from operators.edges.changes import net_changes
 from operators.edges.decisions import Changes, Contents, Leaders, NegativeEvents, Tick
-from operators.edges.held_parts import HOLD_SECONDS, Asked, HeldParts
+from operators.edges.held_parts import FOLLOW_SECONDS, Asked, HeldParts
 from operators.edges.prefetch import Prefetcher, hold_the_best
 from operators.edges.publishing import Publisher
 from operators.edges.refits import Refitter
@@ -226,7 +226,10 @@ class EdgeGroup(Stored):
                 ranking.reappraise(group, refitted, now)
 
         publisher = Publisher(group, self._videos, self.names, now)
-        yield publisher.tick(self.storage.take_changed(ticks_now))
+        rows = self.storage.take_changed(ticks_now)
+        yield publisher.tick(rows)
+        if self._rules.parts:
+            held_parts.mark_under_way(group, rows, now)
         if (told := ticks_now[group.videos["edge"][self.negative_rows]]).any():
             rows, times = self.negative_rows, self.negative_times
             yield publisher.negative_events(rows[told], times[told])
@@ -254,7 +257,7 @@ class EdgeGroup(Stored):
         wanted = is_recent | (videos["place"] != NONE) | videos["changed"] | videos["serving"]
         wanted[self.score.pending["row"]] = True
         if cache.parts:
-            may_go_on = max(self.longest_gap, HOLD_SECONDS) + cache.delay + 1
+            may_go_on = max(self.longest_gap, FOLLOW_SECONDS) + cache.delay + 1
             wanted |= np.maximum(videos["fetched_at"], videos["evicted_at"]) >= now - may_go_on
         if not wanted.all():
             window = self.storage.window.open(self._edges, 0)

@@ -19,10 +19,19 @@ from operators.stream.table import NO_ROW, NONE, Table, record, renumbered
 from operators.stream.updates import REQUEST
 
 HOLD_SECONDS = 60.0
+# To notice a viewer who follows another, misses are remembered this long, but only until the edge
+# has missed this many times its capacity.
+FOLLOW_SECONDS, FOLLOW_CAPACITIES = 1800.0, 2
+# Evicting a large video leaves a gap. Filling it with any miss would double the writes for nothing,
+# so from this share of the capacity on, a newcomer must outrank the weakest video.
+FULL_SHARE = 0.9
 LEAST_SWEPT = 16_384
 
 # A video's parts are linked by their last miss, from its field `last_miss` backwards.
-PART = record(key=0, size=0, missed_at=-np.inf, video=NO_ROW, older=NO_ROW, newer=NO_ROW)
+# `missed_before` is the bytes that the edge had missed by then.
+PART = record(
+    key=0, size=0, missed_at=-np.inf, missed_before=0, video=NO_ROW, older=NO_ROW, newer=NO_ROW
+)
 
 
 class Asked(NamedTuple):
@@ -85,7 +94,17 @@ def weigh(group: Group, parts: Records, rows: Ints, now: float, may_enter: Flags
     for i, row in enumerate(rows):
         may_enter[i] = _may_enter(group, group.videos[row], now)
         if may_enter[i]:
+            worth.start_afresh(group.videos[row])
             _weigh(group.videos[row], parts, now)
+
+
+@compiled
+def mark_under_way(group: Group, rows: Ints, now: float) -> None:
+    """Have held videos published again at the next tick, if their worth is about to fade."""
+    for row in rows:
+        video = group.videos[row]
+        if video.place != NONE and now - video.fetched_at < 10 * worth.UNDER_WAY_SECONDS:
+            mark_changed(group, row)
 
 
 @inlined
@@ -120,7 +139,9 @@ def _fetch(cache: Cache, parts: Records, row: int, number: int, size: int, now: 
         edge.bytes_hit += size
         worth.note_hit(video, size, now - part.missed_at)
     else:
-        _note_miss(video, parts, number, now)
+        worth.note_miss(video, now - part.missed_at if _is_remembered(edge, part, now) else np.inf)
+        part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
+        _put_first(video, parts, number)
     if on_disk and growth:
         edge.bytes_written += growth
         video.size += growth
@@ -135,18 +156,20 @@ def _fetch(cache: Cache, parts: Records, row: int, number: int, size: int, now: 
 def _consider(cache: Cache, parts: Records, row: int, now: float) -> None:
     """Admit a video that has just missed, if it is strong enough."""
     video, edge = cache.group.videos[row], cache.edge
+    bar = cache.held.keys[0] if edge.used > FULL_SHARE * edge.capacity else -np.inf
+    worth.start_afresh(video)
     # Most are refused at a glance: λ has only fallen since it was last worked out.
-    is_full = edge.held and edge.used + parts[video.last_miss].size > edge.capacity
-    if is_full and cache.group.rules.saves_bytes and video.expected <= cache.held.keys[0]:
+    if cache.group.rules.saves_bytes and worth.density(video, video.expected, now) <= bar:
         return
     _weigh(video, parts, now)
     ranking.appraise(cache, row, now)
-    ranking.admit(cache, row, ranking.priority_of(cache, row, video.expected, now), 0.0, now)
+    priority = ranking.priority_of(cache, row, video.expected, now)
+    if priority > bar:
+        ranking.admit(cache, row, priority, 0.0, now)
 
 
 @inlined
 def _weigh(video: Any, parts: Records, now: float) -> None:
-    worth.start_afresh(video)
     video.size, video.parts, number = 0, 0, video.last_miss
     while number != NONE and parts[number].missed_at >= np.ceil(now) - HOLD_SECONDS:
         video.size += parts[number].size
@@ -155,9 +178,8 @@ def _weigh(video: Any, parts: Records, now: float) -> None:
 
 
 @inlined
-def _note_miss(video: Any, parts: Records, number: int, now: float) -> None:
+def _put_first(video: Any, parts: Records, number: int) -> None:
     part = parts[number]
-    part.missed_at = now
     if video.last_miss == number:
         return
     if part.newer != NONE:
@@ -188,11 +210,23 @@ def _is_recent(part: Any, now: float) -> bool:
     return part.missed_at >= now - HOLD_SECONDS
 
 
+@inlined
+def _is_remembered(edge: Any, part: Any, now: float) -> bool:
+    missed_since = edge.bytes_requested - edge.bytes_hit - part.missed_before
+    return (
+        now - part.missed_at < FOLLOW_SECONDS and missed_since < FOLLOW_CAPACITIES * edge.capacity
+    )
+
+
 @compiled
 def _mark_meaningful(group: Group, parts: Records, now: float, wanted: Flags) -> None:
     for i in range(len(parts)):
         part, video = parts[i], group.videos[parts[i].video]
-        wanted[i] = _is_recent(part, now) or (
-            _is_on_disk(video, group.rules.delay, now)
-            and part.missed_at >= video.admitted_at - HOLD_SECONDS
+        wanted[i] = (
+            _is_recent(part, now)
+            or _is_remembered(group.edges[video.edge], part, now)
+            or (
+                _is_on_disk(video, group.rules.delay, now)
+                and part.missed_at >= video.admitted_at - HOLD_SECONDS
+            )
         )
