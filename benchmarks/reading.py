@@ -1,11 +1,14 @@
 """How fast each format is read, beside Arrow parsing the clean CSV file and doing nothing else."""
 
 import gzip
+import itertools
 import multiprocessing
 import tempfile
 import time
+import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, closing
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -13,14 +16,24 @@ import click
 import numpy as np
 import orjson
 import pyarrow as pa
+from confluent_kafka import Message, TopicPartition
 from pyarrow import csv, parquet
 
+from pipeline.kafka.client import open_consumer
+from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.settings import KafkaSettings
+from pipeline.kafka.writer import Writer
 from pipeline.traces.generate import generate
 from pipeline.traces.reader import Trace
+from pipeline.traces.records import RecordDecoder
 from pipeline.traces.settings import GenerateSettings, TraceSettings
 from pipeline.traces.writer import write_csv
+from tests.support.kafka_server import KafkaServer
 
 CLIENTS = 50_000
+PATTERN = "/videos/([^/]+)"
+RECORDS = 20_000  # of one batch from Kafka
+WARM_UP_ROWS = 2000
 
 
 def records(table: pa.Table) -> Iterator[dict]:
@@ -37,7 +50,25 @@ def log_line(number: int, record: dict) -> str:
     )
 
 
+def cdn_line(number: int, record: dict) -> bytes:
+    client = number % CLIENTS
+    fields = {
+        "ClientIP": f"10.0.{client >> 8}.{client & 255}",
+        "ClientRequestHost": "cdn.example.com",
+        "ClientRequestMethod": "GET",
+        "ClientRequestURI": f"/videos/{record['video']}/{number % 100}.ts",
+        "ClientRequestUserAgent": "Player/1.0",
+        "EdgeColoCode": record["edge"],
+        "EdgeResponseBytes": 900_000,
+        "EdgeResponseStatus": 200,
+        "EdgeStartTimestamp": int(record["time"] * 1e9),
+        "RayID": f"{number:016x}",
+    }
+    return orjson.dumps(fields) + b"\n"
+
+
 def write_files(folder: Path, rows: int) -> None:
+    folder.mkdir()
     clean = folder / "clean.csv"
     write_csv(generate(GenerateSettings(requests=rows, videos=20_000, days=30)), clean)
     (folder / "clean.csv.gz").write_bytes(gzip.compress(clean.read_bytes(), compresslevel=1))
@@ -50,6 +81,22 @@ def write_files(folder: Path, rows: int) -> None:
         file.writelines(orjson.dumps(record) + b"\n" for record in records(table))
     with (folder / "combined.log").open("w") as file:
         file.writelines(log_line(*numbered) for numbered in enumerate(records(table)))
+    with (folder / "cloudflare-log.jsonl").open("wb") as file:
+        file.writelines(cdn_line(*numbered) for numbered in enumerate(records(table)))
+    numbers = np.arange(rows)
+    columns = {"part": numbers % 100, "bytes": 900_000 + numbers % 100, "client": numbers % CLIENTS}
+    csv.write_csv(
+        pa.table(dict(zip(table.column_names, table.columns, strict=True)) | columns),
+        folder / "parts.csv",
+    )
+
+
+def fill_topic(kafka: KafkaSettings, log: Path) -> None:
+    Cluster(kafka).create_missing([kafka.topic("log")], partitions=1)
+    writer = Writer(kafka)
+    with log.open("rb") as lines:
+        writer.send(kafka.topic("log"), (line.rstrip() for line in lines), itertools.repeat("a"))
+    writer.confirm()
 
 
 def parse_only(path: Path) -> None:
@@ -58,15 +105,37 @@ def parse_only(path: Path) -> None:
 
 
 def read_trace(path: Path) -> None:
-    pattern = "/videos/([^/]+)" if path.suffix == ".log" else None
-    for _ in Trace([path], TraceSettings(video_pattern=pattern)):
+    pattern = PATTERN if "log" in path.name else None
+    for _ in Trace([path], TraceSettings(video_pattern=pattern, parts="parts" in path.name)):
         pass
 
 
-def measure(read: Callable[[Path], None], path: Path) -> tuple[float, int]:
+def records_of(kafka: KafkaSettings, rows: int) -> Iterator[list[bytes]]:
+    with closing(open_consumer(kafka, {})) as consumer:
+        consumer.assign([TopicPartition(kafka.topic("log"), 0, 0)])
+        while rows:
+            messages = consumer.consume(min(rows, RECORDS), 0.1)
+            values = [*map(Message.value, itertools.filterfalse(Message.error, messages))]
+            rows -= len(values)
+            yield values
+
+
+def consume_only(kafka: KafkaSettings, rows: int) -> None:
+    for _ in records_of(kafka, rows):
+        pass
+
+
+def read_topic(kafka: KafkaSettings, rows: int) -> None:
+    """Do what `hrs run --topic` does before its flow, which folds the viewings."""
+    decoder = RecordDecoder(TraceSettings(video_pattern=PATTERN))
+    assert sum(len(decoder.decode(values).keyed) for values in records_of(kafka, rows)) == rows
+
+
+def measure(read: Callable[..., None], warm_up: tuple, *arguments: object) -> tuple[float, int]:
     """Return the processor's seconds, which other work disturbs little, and the peak in MiB."""
+    read(*warm_up)  # loads the compiled code, which takes as long for any number of rows
     start = time.process_time()
-    read(path)
+    read(*arguments)
     seconds = time.process_time() - start
     # Unlike getrusage, Linux's own figure leaves out the parent's peak.
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
@@ -74,23 +143,34 @@ def measure(read: Callable[[Path], None], path: Path) -> tuple[float, int]:
 
 
 @click.command(help=__doc__)
-@click.option("--rows", default=3_000_000, show_default=True)
-def main(rows: int) -> None:
+@click.option("--rows", default=2_000_000, show_default=True)
+@click.option("--brokers", help="Kafka's HOST:PORT; else one is started for the run.")
+def main(rows: int, brokers: str | None) -> None:
     spawn = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as name,
-        ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool,
-    ):
-        folder = Path(name)
-        write_files(folder, rows)
-        limit, _ = pool.submit(measure, parse_only, folder / "clean.csv").result()
-        print(f"Arrow alone parses {rows / limit / 1e6:.1f}M rows a second.\n")
-        print(
-            "| file | million rows a second | share of Arrow alone | peak MiB |\n|---|---|---|---|"
-        )
-        for path in sorted(folder.iterdir()):
-            seconds, peak = pool.submit(measure, read_trace, path).result()
-            print(f"| {path.name} | {rows / seconds / 1e6:.2f} | {limit / seconds:.2f} | {peak} |")
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        pool = stack.enter_context(ProcessPoolExecutor(1, spawn, max_tasks_per_child=1))
+        small, large = root / "small", root / "large"
+        write_files(small, WARM_UP_ROWS)
+        write_files(large, rows)
+
+        def report(name: str, read: Callable[..., None], *arguments: object) -> None:
+            seconds, peak = pool.submit(measure, read, *arguments).result()
+            print(f"| {name} | {rows / seconds / 1e6:.2f} | {limit / seconds:.2f} | {peak} |")
+
+        clean = (small / "clean.csv",), large / "clean.csv"
+        limit = min(pool.submit(measure, parse_only, *clean).result()[0] for _ in range(3))
+        print(f"Arrow alone parses {rows / limit / 1e6:.1f}M rows per second.\n")
+        print("| input | million rows per second | share of Arrow alone | peak MiB |")
+        print("|---|--:|--:|--:|")
+        for path in sorted(large.iterdir()):
+            report(path.name, read_trace, (small / path.name,), path)
+
+        brokers = brokers or stack.enter_context(KafkaServer(root / "kafka")).address
+        kafka = KafkaSettings(brokers=brokers, topic_prefix=f"reading-{uuid.uuid4().hex[:8]}")
+        fill_topic(kafka, large / "combined.log")
+        report("combined.log from a topic", read_topic, (kafka, WARM_UP_ROWS), kafka, rows)
+        report("that topic, only consumed", consume_only, (kafka, WARM_UP_ROWS), kafka, rows)
 
 
 if __name__ == "__main__":

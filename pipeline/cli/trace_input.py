@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import click
 
 from operators.settings import CacheSettings
-from pipeline.cli.arguments import takes_trace
 from pipeline.cli.given import warn_unused
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.progress import progress_bar, report_skipped
@@ -17,9 +16,6 @@ from pipeline.traces.settings import SourceSettings, TraceSettings
 if TYPE_CHECKING:
     from operators.records import Requests
     from pipeline.traces.reader import Trace
-
-trace_argument = takes_trace()
-source_argument = takes_trace(required=False)
 
 
 def open_trace(

@@ -72,7 +72,14 @@ def is_ascii(texts: pa.Array) -> bool:
 
 
 def may_be_padded(texts: pa.Array) -> bool:
-    return _has_odd_end(*opened(texts))
+    data, bounds = opened(texts)
+    if bounds[0] == bounds[-1]:
+        return False
+    signed = data[bounds[0] : bounds[-1]].view(np.int8)  # so what is not ASCII is below a space
+    if signed.min() > 32:
+        return False
+    ends = np.concatenate([bounds[:-1], bounds[1:] - 1]) - bounds[0]
+    return bool(signed.take(ends, mode="clip").min() <= 32)
 
 
 @compiled
@@ -81,12 +88,3 @@ def _copy(data: Bytes, starts: Ints, packed: Bytes, bounds: Ints) -> None:
         source, target = U(starts[row]), U(bounds[row])
         for at in range(U(bounds[row + 1]) - target):
             packed[target + at] = data[source + at]
-
-
-@compiled
-def _has_odd_end(data: Bytes, bounds: Ints) -> bool:
-    for row in range(len(bounds) - 1):
-        start, end = bounds[row], bounds[row + 1]
-        if start < end and not (32 < data[start] < 128 and 32 < data[end - 1] < 128):
-            return True
-    return False

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +11,7 @@ from operators.model.arrays import Flags, Ints
 from pipeline.traces.access.parts import Parts
 from pipeline.traces.access.urls import Urls, some_of
 from pipeline.traces.access.videos import VideoFinder
-from pipeline.traces.cells import Cells, map_distinct, to_numpy
+from pipeline.traces.cells import Cells, to_numpy
 from pipeline.traces.report import quoted
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.spans import keys_of, lengths_of
@@ -39,13 +40,15 @@ class AccessLog:
         They get `code`, `sent` and `cached`, and from a URL `video`, `piece` and `download`.
         """
         if cells.has("status"):
-            codes = _each(cells, "status", _code)
+            codes, cached = _each(cells, "status", lambda text: (_code(text), _cached(text)))
             if (unreadable := codes < 0).any():
                 reason = "the status is unreadable, so it counts as 200"
                 cells.file.doubt(reason, *cells.examples(unreadable, "status"))
-            cells = cells.having(code=np.where(unreadable, OK, codes))
-        if role := "cache" if cells.has("cache") else cells.has("status") and "status":
-            cells = cells.having(cached=_each(cells, role, _cached).astype(np.int8))
+            cells = cells.having(
+                code=np.where(unreadable, OK, codes), cached=cached.astype(np.int8)
+            )
+        if cells.has("cache"):
+            cells = cells.having(cached=_each(cells, "cache", _cached).astype(np.int8))
         sent = read_sizes(cells, "bytes")
         cells = cells.having(sent=np.maximum(sent, 0))
         urls = Urls(cells) if cells.has("url") else None
@@ -151,8 +154,11 @@ class AccessLog:
                 return
 
 
-def _each(cells: Cells, role: str, meaning: Callable[[str], int]) -> Ints:
-    return to_numpy(map_distinct(cells.text(role), lambda text: int(meaning(text)), pa.int64()))
+def _each(cells: Cells, role: str, meaning: Callable[[str], Any]) -> Ints:
+    """Return the number, or the numbers, that each row's value means. A column has few values."""
+    encoded = cells.text(role).dictionary_encode()
+    meanings = np.array([*map(meaning, encoded.dictionary.to_pylist())], np.int16)
+    return meanings.T.take(to_numpy(encoded.indices), axis=-1)
 
 
 def _code(status: str) -> int:

@@ -59,7 +59,8 @@ class Combined:
 def scan(block: Block) -> Ints:
     """Return the starts and the ends of each role in each line; 0 where it has none."""
     spans = np.zeros((2, len(ROLES), block.count), np.int32)
-    _scan(as_bytes(block.data), np.empty((MOST_WORDS, 3), np.int64), spans)
+    if b'"' in block.data:  # most tables have no quote, and so need not wait for the compiler
+        _scan(as_bytes(block.data), np.empty((MOST_WORDS, 3), np.int64), spans)
     return spans
 
 

@@ -16,6 +16,8 @@ _NOT_A_NUMBER = -(10**9)
 
 def read_log_times(text: pa.Array) -> tuple[Floats, bool] | None:
     """Return the seconds, and whether they state their zone, unless some time is not spelled so."""
+    if text[0].as_py()[2:3] != "/":
+        return None
     seconds = np.empty(len(text))
     read, zoned = _read(*opened(text), seconds)
     return (seconds, zoned > 0) if read == len(text) and zoned in (0, read) else None
