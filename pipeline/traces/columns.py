@@ -21,18 +21,19 @@ USUAL_NAMES = {
     "size": "size bytes sizebytes videosize filesize objectsize objsize",
     "part": "part partid",
     "bytes": "bodybytessent bytessent scbytes edgeresponsebodybytes edgeresponsebytes "
-    "responsebodysize responsebytes responsesize sentbytes bytes size",
+    "responsebodysize responsebytes responsesize sentbytes downstreamcontentsize bytes size",
     "kind": "kind",
     "url": "url uri requesturi requesturl clientrequesturi csuristem clientrequestpath "
     "csuri uripath urlpath requestpath path request",
     "query": "csuriquery query querystring args uriquery",
-    "client": "client clientip cip remoteaddr ip remoteip clientaddr requestip clientid",
+    "client": "client clientip cip remoteaddr ip remoteip clientaddr requestip "
+    "downstreamremoteaddress clientid",
     "forwarded": "httpxforwardedfor xforwardedfor forwardedfor xff",
     "user": "remoteuser",
     "agent": "useragent httpuseragent csuseragent clientrequestuseragent requestuseragent agent ua",
     "method": "method requestmethod csmethod clientrequestmethod httpmethod verb",
     "status": "status statuscode scstatus edgeresponsestatus responsestatus httpstatus "
-    "responsecode httpstatuscode",
+    "responsecode httpstatuscode downstreamstatus response",
     "host": "xhostheader cshost httphost clientrequesthost requesthost urihost authority vhost "
     "host servername",
     "cache": "upstreamcachestatus cachestatus cachecachestatus xedgeresulttype xcache cache",
@@ -149,6 +150,8 @@ class Roles:
         # Beside a video's id, a URL still tells which part was asked for.
         names_parts = self._parts and "url" in found and "part" not in found
         if is_log or names_parts or "event" in found:
+            if "forwarded" in found and not {"client"} & (found.keys() | self.chosen.keys()):
+                found["client"] = found["forwarded"]
             dropped = {"size"}  # what a log calls bytes is one response, not a video
         else:
             has_parts = self._parts or "part" in found

@@ -17,7 +17,8 @@ from operators.settings import CacheSettings
 from pipeline.errors import HrsError
 from pipeline.traces.access.suggestions import suggest_pattern
 from pipeline.traces.batches import to_requests, with_sizes
-from pipeline.traces.notes import note_idle_flags, note_segments, note_sizes
+from pipeline.traces.idle_flags import note_idle_flags
+from pipeline.traces.notes import note_segments, note_sizes
 from pipeline.traces.report import EXAMPLES, Report, quoted
 from pipeline.traces.rows import with_lines
 from pipeline.traces.settings import TraceSettings

@@ -14,7 +14,8 @@ from operators.records import Requests
 from operators.stream.requests import KeyedRequests
 from pipeline.traces.batches import to_keyed, to_requests, with_sizes
 from pipeline.traces.formats.layout import KnownHeader
-from pipeline.traces.notes import note_idle_flags, note_segments
+from pipeline.traces.idle_flags import note_idle_flags
+from pipeline.traces.notes import note_segments
 from pipeline.traces.record_lines import RecordReader, Values
 from pipeline.traces.report import Report, printable
 from pipeline.traces.rows import RowMaker

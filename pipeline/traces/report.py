@@ -29,6 +29,7 @@ class Report:
     urls: int = 0  # rows that were kept, and had a URL
     segments: int = 0  # those of them that are segments or playlists
     paths: list[str] = field(default_factory=list)  # a sample of those that were served
+    senders: set[str] = field(default_factory=set)  # a few of the hosts that sent its lines
     spellings: set[str] = field(default_factory=set)  # of times: number, local, ordered
     skipped: Counter[str] = field(default_factory=Counter)
     doubted: Counter[str] = field(default_factory=Counter)  # rows that were kept all the same
@@ -68,7 +69,6 @@ class FileReport:
     header_line: int = 0
     decimal: str | None = None  # "point" or "comma", once a number has shown which
     columns: dict[str, str] = field(default_factory=dict)  # the column that fills each role
-    senders: set[str] = field(default_factory=set)  # a few of the hosts that sent its lines
     unused: list[str] = field(default_factory=list)
 
     def place(self, line: int) -> str:

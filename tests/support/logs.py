@@ -119,6 +119,10 @@ VENDORS = {
         f"h2 {h.at()} app/lb/1 {h.peer} 10.0.0.{h.second}:80 0.0 0.1 0.0 {h.status} {h.status} 34 "
         f'{h.sent} "{h.method} {h.url} HTTP/2.0" "{h.agent}" - -'
     ),
+    "AWS load balancer, classic": lambda h: (
+        f"{h.at()} lb {h.peer} 10.0.0.1:80 0.0 0.1 0.0 {h.status} {h.status} 0 {h.sent} "
+        f'"{h.method} {h.url} HTTP/1.1" "{h.agent}" - -'
+    ),
     "Bunny": lambda h: (
         f"{h.cache}|{h.status}|{h.unix}000|{h.sent}|7|{h.ip}|-|{h.url}|DE|{h.agent}|{h.second}|DE"
     ),

@@ -16,7 +16,8 @@ from pipeline.traces.following.growing import GrowingLog, Piece
 from pipeline.traces.following.rotated import Mark
 from pipeline.traces.formats.detect import TextReader, binary_format
 from pipeline.traces.formats.layout import NO_HEADER, KnownHeader
-from pipeline.traces.notes import note_idle_flags, note_segments
+from pipeline.traces.idle_flags import note_idle_flags
+from pipeline.traces.notes import note_segments
 from pipeline.traces.report import FileReport, Report
 from pipeline.traces.rows import RowMaker
 from pipeline.traces.settings import TraceSettings

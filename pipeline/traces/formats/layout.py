@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -15,7 +14,7 @@ from pipeline.traces.formats.json_lines import JsonLines
 from pipeline.traces.formats.presets import presets
 from pipeline.traces.formats.template import Template, Templated
 from pipeline.traces.formats.w3c import FIELDS, W3c
-from pipeline.traces.formats.wrappers import Outer, Wrapper, merged, wrappers_of
+from pipeline.traces.formats.wrappers import Outer, Prefix, Wrapper, merged, wrappers_of
 from pipeline.traces.lines import Block
 from pipeline.traces.report import FileReport, Report, shown_line
 from pipeline.traces.settings import TraceSettings
@@ -101,6 +100,8 @@ class Layout:
             raise NotUnderstoodError(f"{self._file.name}: its wrapped lines are empty.")
         can_nest = len(self._wrappers) < MOST_WRAPPERS
         for wrapper in wrappers_of(lines, roles, self._share) if can_nest else ():
+            if self._is_described(wrapper):
+                continue
             inner, _ = wrapper.unwrap(sample, wants_hosts=False)
             inner = inner if wrapper.sure else _only_changed(inner, sample)
             # Like awk's, positions among words count those of a prefix too.
@@ -113,10 +114,15 @@ class Layout:
             except NotUnderstoodError as error:
                 self._wrappers.pop()
                 puzzle = puzzle or (error if is_open else None)
-        with suppress(*[NotUnderstoodError] * bool(puzzle)):
+        try:
             return self._choose(sample, whole, roles, logs_only)
-        assert puzzle
-        raise puzzle
+        except NotUnderstoodError as error:
+            raise puzzle or error from None
+
+    def _is_described(self, wrapper: Wrapper) -> bool:
+        """A time that starts --line-format is the line's own, and no prefix."""
+        starts_so = self._template and self._template.names[0] == "time_iso8601"
+        return bool(starts_so) and isinstance(wrapper, Prefix) and not wrapper.sure
 
     def _mostly(self, matches: Iterable[object], lines: list[str]) -> bool:
         return sum(map(bool, matches)) >= self._share * len(lines) - 1e-9

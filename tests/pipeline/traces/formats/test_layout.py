@@ -174,3 +174,9 @@ def test_a_status_in_any_spelling_or_in_none(read):
     result = read("time,url,status\n" + "".join(f"{n},/a,{s}\n" for n, s in enumerate(statuses)))
     assert result.time == [0, 1, 2]
     assert "the status is unreadable, so it counts as 200\n  trace1:4" in result.warnings
+
+
+def test_a_format_strings_own_time_is_no_prefix(read):
+    text = log(lambda h: f"{h.at()} {h.ip} {h.path} {h.status} {h.sent} more")
+    setting = "$time_iso8601 $http_x_forwarded_for $uri $status $bytes_sent"
+    assert_tells_the_story(read, text, line_format=setting)
