@@ -40,11 +40,17 @@ def warn_unused(
 
 
 def warn_other_preset(model: ModelSettings) -> None:
-    """Warn of flags whose description marks them for the preset that is not in use."""
+    """Warn of flags for the preset that is not in use, or for a term that is switched off."""
     mark = "paper:" if model.pooled else "pooled:"
     fields = describe(ModelSettings) + describe(CacheSettings)
     names = [field.name for field, _, text in fields if text.startswith(mark)]
     warn_unused(f"with --model {model.model}", *names)
+    if not model.negative_events:
+        warn_unused("with --no-negative-events", "silence_hours")
+    if not model.monte_carlo_samples:
+        warn_unused("without --monte-carlo-samples", "monte_carlo_seed")
+    if not (model.pooled and given("prefetch_budget")):
+        warn_unused("without --prefetch-budget", "prefetch_hours")
 
 
 def warn(message: str) -> None:

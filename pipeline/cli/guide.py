@@ -20,13 +20,16 @@ GUIDES = {
         ),
         usual=(
             *("--capacity", "--parts", "--policies", "--warmup", "--video-pattern", "--edge"),
-            *("--report", "--json"),
+            *("--topic", "--from", "--origin-price", "--target-hit-rate", "--report", "--json"),
         ),
     ),
     "inspect": Guide(
         "Print what was understood of a trace.",
         ("hrs inspect access.log", "hrs inspect trace.csv --columns time=ts,video=id"),
-        usual=("--format", "--columns", "--video-pattern", "--parts", "--edge", "--json"),
+        usual=(
+            *("--video-pattern", "--video-paths", "--columns", "--line-format", "--parts"),
+            *("--edge", "--topic", "--from", "--until", "--json"),
+        ),
     ),
     "demo": Guide(
         "Run a generated trace through an embedded broker, beside LRU.",
@@ -99,7 +102,7 @@ GUIDES = {
         "Fit a model file that the job can start from.",
         ("hrs train trace.csv -o model.hrs",),
         required=("--output",),
-        usual=("--model", "--edge", "--video-pattern"),
+        usual=("--parts", "--model", "--edge", "--video-pattern"),
     ),
     "generate": Guide(
         "Write a seeded, generated trace.",
@@ -126,7 +129,7 @@ SECTIONS = {
     "Cache": ("CacheSettings", "CacheChoices"),
     "Input and output": ("JobSettings",),
     "Kafka": ("KafkaSettings", "TopicSettings"),
-    "Reading a trace": ("TraceSettings",),
+    "Reading a trace": ("TraceSettings", "SourceSettings", "PositionSettings"),
     "State": ("--init", "--state", "--checkpoint", "--checkpoint-interval", "--accept-new-topic"),
     "Event time": ("--lateness", "--idle-timeout"),
     "Processes": ("--processes", "--addresses", "--process-id"),

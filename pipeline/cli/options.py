@@ -22,18 +22,18 @@ from pipeline.settings import (
 
 Command = Callable[..., Any]
 
-# What a text stands for, where "TEXT" would say too little.
+# What a text stands for, by the end of the setting's name, where "TEXT" would say too little.
 METAVARS = {
-    "SIZE": ("capacity", "default_size", "holding_limit", "min_free", "download_limit"),
-    "FILE": ("output", "init", "catalogue", "access_log", "origin_ca"),
-    "DIR": ("state", "cache_dir"),
-    "NAME": ("edge", "topic"),
+    "SIZE": ("capacity", "size", "limit", "min_free"),
+    "FILE": ("output", "init", "catalogue", "access_log", "origin_ca", "position"),
+    "DIR": ("state", "dir"),
+    "NAME": ("edge", "topic", "zone", "group"),
     "TRACE": ("input",),
-    "PREFIX": ("topic_prefix",),
+    "PREFIX": ("prefix",),
     "HOST:PORT": ("brokers",),
-    "[HOST:]PORT": ("metrics_address", "listen"),
-    "REGEX": ("video_pattern",),
-    "TIME": ("from_", "until", "start"),
+    "[HOST:]PORT": ("address", "listen"),
+    "REGEX": ("pattern",),
+    "TIME": ("from_", "until", "start", "time_origin"),
     "URL": ("origin",),
 }
 
@@ -125,7 +125,7 @@ def _option(
         case inspect.IntType() | inspect.FloatType():
             metavar = "NUMBER"
         case _:
-            metavar = next((word for word, names in METAVARS.items() if name in names), "TEXT")
+            metavar = next((word for word, ends in METAVARS.items() if name.endswith(ends)), "TEXT")
     return option(*["-o"] * (name == "output"), flag, name, metavar=metavar)
 
 

@@ -46,6 +46,14 @@ def test_a_flag_of_the_other_preset_is_named_as_it_was_typed():
     assert "--no-trends and --prefetch-budget have no effect with --model paper" in paper
 
 
+def test_a_flag_for_a_term_that_is_off_is_named():
+    flags = "--capacity", 1, "--prefetch-hours", 1, "--silence-hours", 1
+    off = said(warn_other_preset, *flags, "--no-negative-events", cache=CacheSettings)
+    assert [line.split()[1] for line in off.splitlines()] == ["--silence-hours", "--prefetch-hours"]
+    env = {"HRS_PREFETCH_BUDGET": "0.1"}
+    assert said(warn_other_preset, *flags, env=env, cache=CacheSettings) == ""
+
+
 @pytest.mark.parametrize(
     ("name", "ending"),
     [
