@@ -1,21 +1,21 @@
 """Event time: how far the input has come, judged from the stamps that it carries.
 
 A partition's clock is the highest median of five stamps in a row. A stamp that is wildly wrong
-never is that median, while a real gap is believed from its third record on. What the clock says of
-a record depends on the partition's sequence alone, not on how that was cut into batches.
+never is that median, and after a gap in traffic the clock jumps once three records agree. What it
+says of a record depends on the partition's sequence alone, not on how that was cut into batches.
 
 The wall clock comes in only for partitions with nothing left to read, and only as an argument.
 """
 
 import math
 from collections import deque
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from operators.model.arrays import Flags, Floats, Ints
+from operators.model.compiled import compiled
 
 WINDOW = 5
 # A record is wild if the clock is still more than FAR behind it, this many records later.
@@ -45,9 +45,8 @@ class PartitionClock:
         count = len(stamps)
         all_stamps = np.concatenate([self.stamps, stamps])
         all_offsets = np.concatenate([self.offsets, offsets])
-        windows = sliding_window_view(all_stamps[WITNESSES - WINDOW + 1 :], WINDOW)
-        medians = np.sort(windows)[:, WINDOW // 2]
-        clock = np.maximum.accumulate(np.maximum(medians, self.time))
+        clock = np.empty(count)
+        _highest_medians(all_stamps[WITNESSES - WINDOW + 1 :], self.time, clock)
         wild = all_offsets[:count][all_stamps[:count] > clock + FAR]
         self.time = float(clock[-1])
         self.stamps, self.offsets = all_stamps[count:].copy(), all_offsets[count:].copy()
@@ -71,20 +70,49 @@ class PartitionClock:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
 
+class Outlook(NamedTuple):
+    """What one reader's partitions tell of the time, for the quiet partitions of the others."""
+
+    front: float = -math.inf  # the most advanced clock
+    lead: float = -math.inf  # how far an idle partition may follow
+    fresh: float = -math.inf  # with `delay`, as in the freshest partition
+    delay: float = 0.0
+    live: bool = False
+
+
 class EventClock:
-    """The watermark of all partitions: `lateness` behind the slowest one's time."""
+    """The watermark of one reader's partitions: `lateness` behind the slowest one's time."""
 
     def __init__(self, lateness: float, stored: Mapping[str, Any] | None = None) -> None:
         self.lateness = lateness
         self.watermark: float = stored["watermark"] if stored else -math.inf
         self.live: bool = stored["live"] if stored else False
-        self.partitions: list[PartitionClock] = []
-        for partition in stored["partitions"] if stored else ():
-            self.partitions.append(PartitionClock())
-            vars(self.partitions[-1]).update(partition)
+        # The watermark, or infinity while there is no partition left to read.
+        self.promise = self.watermark
+        self.outlook = Outlook(live=self.live)
+        self.partitions: dict[int, PartitionClock] = {}
+        for partition, fields in stored["partitions"].items() if stored else ():
+            self.add([partition])
+            vars(self.partitions[partition]).update(fields)
+        self._others = Outlook()
+        self._leads: deque[tuple[float, float]] = deque(maxlen=1024)  # when heard, and how far
 
-    def grow(self, partitions: int) -> None:
-        self.partitions += [PartitionClock() for _ in range(len(self.partitions), partitions)]
+    @property
+    def front(self) -> float:
+        return max([self._others.front, *(clock.time for clock in self.partitions.values())])
+
+    def add(self, partitions: Iterable[int]) -> None:
+        self.partitions |= {p: PartitionClock() for p in partitions if p not in self.partitions}
+
+    def hear(self, outlook: Outlook, now: float) -> None:
+        """Take in another reader's outlook."""
+        known = self._others
+        if outlook.lead > known.lead:
+            self._leads.append((now, outlook.lead))
+        freshest = max(known, outlook, key=lambda heard: heard.fresh)
+        front, lead = max(known.front, outlook.front), max(known.lead, outlook.lead)
+        self._others = freshest._replace(front=front, lead=lead)
+        self.live |= outlook.live
 
     def impossible(self, stamps: Floats, now: float) -> Flags:
         """Mark stamps that no number of witnesses should make believed: a live stream's future."""
@@ -114,15 +142,17 @@ class EventClock:
         before another.
         """
         clocks = self.partitions
-        lead = max(
-            self._believed(idle, now),
-            *(clock.time_before((settled or {}).get(p, 0)) for p, clock in enumerate(clocks)),
-        )
-        freshest = max(clocks, key=lambda clock: clock.fresh)
-        front = max(lead, *(clock.time for clock in clocks))
-        self.live |= -math.inf < freshest.fresh < front + LIVE
+        reached = (clocks[p].time_before(offset) for p, offset in (settled or {}).items())
+        own_lead = max([self._believed(idle, now), *reached])
+        # What was heard after `now` may have settled only since these partitions were looked at.
+        heard = next((lead for at, lead in reversed(self._leads) if at <= now), -math.inf)
+        lead, front = max(own_lead, heard), self.front
+        known: list[Outlook | PartitionClock] = [self._others, *clocks.values()]
+        freshest = max(known, key=lambda clock: clock.fresh)
+        self.live |= -math.inf < freshest.fresh < max(lead, front) + LIVE
+        self.outlook = Outlook(front, own_lead, freshest.fresh, freshest.delay, self.live)
         times = []
-        for partition, clock in enumerate(clocks):
+        for partition, clock in clocks.items():
             time = clock.time
             if partition in idle:
                 time = max(time, lead, now - freshest.delay if self.live else time)
@@ -130,15 +160,16 @@ class EventClock:
                 time = max(time, now - clock.delay)
             if partition not in finished:
                 times.append(time)
-        self.watermark = max(self.watermark, min(times, default=front) - self.lateness)
+        if times:
+            self.watermark = max(self.watermark, min(times) - self.lateness)
+        self.promise = self.watermark if times else math.inf
 
     def limit_at_end(self, waiting: Floats, now: float) -> float:
         """Return the latest stamp to believe of those `waiting`, now that no witness will come."""
-        front = max(self.watermark, now, *(clock.time for clock in self.partitions))
-        return _reach(front, waiting, FAR)
+        return _reach(max(self.front, now), waiting, FAR)
 
     def snapshot(self) -> dict[str, Any]:
-        partitions = [clock.snapshot() for clock in self.partitions]
+        partitions = {partition: clock.snapshot() for partition, clock in self.partitions.items()}
         return {"watermark": self.watermark, "live": self.live, "partitions": partitions}
 
     def _believed(self, idle: Collection[int], now: float) -> float:
@@ -150,9 +181,19 @@ class EventClock:
         known = max(self.watermark, *(self.partitions[p].time for p in idle))
         if len(past) > WINDOW // 2:
             known = max(known, past[-1 - WINDOW // 2])
-        elif len(past) and all(clock.time == -math.inf for clock in self.partitions):
+        elif len(past) and self.front == -math.inf:
             known = max(known, past[0])
         return _reach(known, last, NEAR)
+
+
+@compiled
+def _highest_medians(stamps: Floats, highest: float, clock: Floats) -> None:
+    for row in range(len(clock)):
+        a, b, c, d = stamps[row], stamps[row + 1], stamps[row + 2], stamps[row + 3]
+        # The lowest and the highest of four cannot be the median of five.
+        one, other = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
+        median = max(min(one, other), min(max(one, other), stamps[row + 4]))
+        highest = clock[row] = max(highest, median)
 
 
 def _reach(start: float, stamps: Floats, step: float) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from msgspec.structs import asdict
+from msgspec.structs import asdict, replace
 
 from operators.settings import STATE_SHAPING, CacheSettings, ModelSettings
 from pipeline.errors import HrsError
@@ -14,6 +14,10 @@ from pipeline.settings import split_paths
 from pipeline.traces.settings import TraceSettings
 
 DEFAULT_STATE = Path(".hrs-state")
+# librdkafka's own way to say --start, and its spellings.
+RESET = "auto.offset.reset"
+RESETS = dict.fromkeys(("earliest", "smallest", "beginning"), "earliest")
+RESETS |= dict.fromkeys(("latest", "largest", "end"), "latest")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +35,8 @@ class Plan:
             raise HrsError(
                 "give --brokers HOST:PORT to read Kafka, or --input TRACE to read a file"
             )
+        if self.topic in map(self.kafka.topic, ("decisions", "intensities", "rejected")):
+            raise HrsError(f"--topic {self.job.topic} is written by this job, so it cannot read it")
 
     @property
     def inputs(self) -> list[Path]:
@@ -52,11 +58,36 @@ class Plan:
         return DEFAULT_STATE / self.kafka.topic_prefix if on_by_default else None
 
     @property
+    def topic(self) -> str:
+        return self.job.topic or self.kafka.topic("requests")
+
+    @property
+    def start(self) -> str | float:
+        """Return `earliest`, `latest` or a Unix time."""
+        text = self.job.start or self._reset or "earliest"
+        if text in ("earliest", "latest"):
+            return text
+        from pipeline.traces.values.moments import read_moment
+
+        return read_moment(text, self.trace.timezone, "--start")
+
+    @property
+    def reading_kafka(self) -> KafkaSettings:
+        """Return the settings for the readers, less one that `start` has taken over."""
+        if self._reset != self.start:
+            return self.kafka
+        return replace(self.kafka, kafka={k: v for k, v in self.kafka.kafka.items() if k != RESET})
+
+    @property
     def source(self) -> str:
-        return "a file run" if self.job.input else f"the topic {self.kafka.topic('requests')}"
+        return "a file run" if self.job.input else f"the topic {self.topic}"
 
     @property
     def state_shaping(self) -> dict[str, Any]:
         """Return the settings that cannot change under stored state."""
         values = asdict(self.model) | asdict(self.cache)
         return {name: values[name] for name in STATE_SHAPING}
+
+    @property
+    def _reset(self) -> str | None:
+        return RESETS.get(self.kafka.kafka.get(RESET, "").lower())

@@ -1,5 +1,6 @@
 """How the job is run: its input and output, state, processes, clock and monitoring."""
 
+import re
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
@@ -14,6 +15,13 @@ class JobSettings(Struct, frozen=True, kw_only=True):
     ] = None
     output: Annotated[
         str | None, Meta(description="With --input, the file of decisions; stdout by default.")
+    ] = None
+    topic: Annotated[
+        str | None, Meta(description="Read this topic of log lines instead of PREFIX.requests.")
+    ] = None
+    start: Annotated[
+        str | None,
+        Meta(description="Where a job without state begins: earliest (default), latest or a time."),
     ] = None
     until_end: Annotated[bool, Meta(description="Stop at the offsets found at the start.")] = False
     init: Annotated[str | None, Meta(description="Start from a model file of `hrs train`.")] = None
@@ -35,6 +43,9 @@ class JobSettings(Struct, frozen=True, kw_only=True):
     idle_timeout: Annotated[
         float, Meta(gt=0, le=3600, description="Seconds until a silent partition is not awaited.")
     ] = 2
+    transaction_wait: Annotated[
+        float, Meta(ge=0, le=86_400, description="Seconds to wait for an open Kafka transaction.")
+    ] = 90
     max_edges: Annotated[
         int, Meta(ge=1, description="Requests of any further edge are rejected.")
     ] = 5000
@@ -56,6 +67,10 @@ class JobSettings(Struct, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.output and not self.input:
             raise ValueError("--output needs --input; on Kafka, `hrs follow` prints the decisions")
+        if self.topic and self.input:
+            raise ValueError("give either a trace or --topic, not both")
+        if self.topic and not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", self.topic):
+            raise ValueError(f"--topic is {self.topic!r}, which is not the name of one Kafka topic")
         if self.state and not self.checkpoint:
             raise ValueError("--state and --no-checkpoint contradict each other")
         if self.addresses and self.processes > 1:

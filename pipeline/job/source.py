@@ -1,33 +1,39 @@
-"""The job's one reader: it fills an intake from a feed, and sends on what is ready."""
+"""The job's readers. Each fills an intake from a feed, and sends on what is ready."""
 
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime, timedelta
 from typing import Protocol
 
+import bytewax.operators as op
+from bytewax.dataflow import Dataflow, Stream
 from bytewax.inputs import FixedPartitionedSource, StatefulSourcePartition
 
 from operators.stream.requests import Arrival
-from pipeline.job.intake import Intake
+from pipeline.flow import Steps
+from pipeline.job.reader.intake import ARRIVAL_RECORDS, Intake
+from pipeline.job.reader.news import News, NewsSink, add_up
+from pipeline.job.reader.shares import FORMAT, Share, dealt, upgraded
 from pipeline.job.settings import JobSettings
 from pipeline.job.status import Status, Stored
 from pipeline.job.stopping import exit_on_error
 
-# A round through the operators has a fixed cost, so arrivals are large or few.
-ARRIVAL_RECORDS = 200_000
 POLL = timedelta(seconds=0.1)
+BUSY_POLL = timedelta(seconds=0.005)
+BUSY_RECORDS = ARRIVAL_RECORDS // 10
+GATHER_SECONDS = 0.5  # that a reader with a backlog may take to fill an arrival
 # Bytewax itself holds a source back only at checkpoints.
 IN_FLIGHT_RECORDS = 2 * ARRIVAL_RECORDS
 HOLD_BACK_SECONDS = 2
 
 
 class Feed(Protocol):
-    def fill(self, intake: Intake) -> bool:
-        """Add what there is, up to about one arrival, advance the clock, and tell if it ended."""
+    def fill(self, room: int) -> bool:
+        """Add about `room` records at most, advance the clock, and tell if the input ended."""
 
     def snapshot(self) -> Stored: ...
 
@@ -35,77 +41,153 @@ class Feed(Protocol):
 
 
 @dataclass(frozen=True)
-class RequestSource(FixedPartitionedSource[Arrival, Stored]):
-    open_feed: Callable[[Stored | None], Feed]
+class RequestSource(FixedPartitionedSource[Arrival | News, Stored]):
+    """This process's reader. One whose `share` is beyond the readers reads nothing."""
+
+    open_feed: Callable[[Intake, Stored | None], Feed]
     settings: JobSettings
+    share: Share
     status: Status
     stop: threading.Event
-    parts: bool
+    inbox: deque[News] = field(default_factory=deque)
 
     def list_parts(self) -> list[str]:
-        return ["requests"]
+        return [self.share.name] if self.share.reader < self.share.readers else []
 
     @exit_on_error()
     def build_part(self, step_id: str, for_part: str, resume_state: Stored | None) -> "_Reader":
-        return _Reader(self, resume_state or {})
+        return _Reader(self, upgraded(resume_state) if resume_state else {})
+
+    def rearranged(self, stored: dict[str, Stored]) -> dict[str, Stored]:
+        """Deal the states of an earlier run's readers out to this run's."""
+        shares = [Share(reader, self.share.readers) for reader in range(self.share.readers)]
+        if not stored or len(shares) == len(stored) == 1:
+            return stored
+        return {share.name: dealt(list(stored.values()), share) for share in shares}
+
+    def arrivals(self, steps: Steps, flow: Dataflow) -> Stream[Arrival]:
+        """Start a flow with this source, and pass the news around."""
+        items, share = steps.input("requests", flow, self), self.share
+        if share.readers == 1:
+            return items
+        others = [str(reader) for reader in range(share.readers) if reader != share.reader]
+        kinds = op.branch("is_news", items, lambda item: isinstance(item, News))
+        letters = op.flat_map("to_others", kinds.trues, lambda news: [(to, news) for to in others])
+        op.output("news", letters, NewsSink(share.reader, self.inbox))
+        return kinds.falses
 
 
-class _Reader(StatefulSourcePartition[Arrival, Stored]):
+class _Reader(StatefulSourcePartition[Arrival | News, Stored]):
     def __init__(self, source: RequestSource, stored: Stored) -> None:
-        self._status, self._stop = source.status, source.stop
-        self._intake = Intake(source.settings, source.status, stored.get("intake"), source.parts)
-        self._feed = source.open_feed(stored.get("feed"))
-        self._clustered = bool(source.settings.addresses)
+        self._status, self._stop, self._inbox = source.status, source.stop, source.inbox
+        self._share, self._clustered = source.share, bool(source.settings.addresses)
+        self._intake = Intake(
+            source.settings, stored.get("intake"), self._share.reader, self._share.readers
+        )
+        self._feed = source.open_feed(self._intake, stored.get("feed"))
+        self._others: dict[int, News] = {}
+        self._told: News | None = None
         self._in_flight: deque[tuple[float, int]] = deque()
         self._sent_at: float | None = None
-        self._read_when_sent = source.status.read
+        self._read_when_sent, self._watermark_sent = 0, -math.inf
+        self._done = False
         self._pause = timedelta()
+        self._update_status()
 
-    def next_batch(self) -> list[Arrival]:
-        if self._status.finished or self._stop.is_set():
-            raise StopIteration
+    def next_batch(self) -> list[Arrival | News]:
         self._status.polled = time.monotonic()
         with exit_on_error():
-            arrival = self._next_arrival()
-        if arrival is None:
-            return []
-        self._sent_at, self._read_when_sent = time.monotonic(), self._status.read
-        if self._clustered and len(arrival.requests):
-            self._in_flight.append((arrival.watermark, len(arrival.requests)))
-        return [arrival]
+            self._hear()
+            items = [] if self._done else self._work()
+            self._update_status()
+        # Process 0 has the totals, so it waits for the others' last counts.
+        unfinished = self._share.readers - 1 - sum(news.last for news in self._others.values())
+        if self._done and not items and not (unfinished and self._share.reader == 0):
+            raise StopIteration
+        return items
 
     def next_awake(self) -> datetime:
         return datetime.now(UTC) + self._pause
 
     def snapshot(self) -> Stored:
-        return {"intake": self._intake.snapshot(), "feed": self._feed.snapshot()}
+        return {"format": FORMAT, "intake": self._intake.snapshot(), "feed": self._feed.snapshot()}
 
     def close(self) -> None:
         self._feed.close()
 
+    def _hear(self) -> None:
+        while self._inbox:
+            news = self._inbox.popleft()
+            self._others[news.reader] = news
+            self._intake.hear(news.reader, news.timing, time.time())
+            self._status.decided = max(self._status.decided, news.decided)
+            if news.stopping:
+                self._stop.set()
+
+    def _work(self) -> list[Arrival | News]:
+        self._pause, stopping = BUSY_POLL, self._stop.is_set()
+        arrival = None if stopping else self._next_arrival()
+        self._done = stopping or bool(arrival and arrival.finished)
+        items: list[Arrival | News] = []
+        if self._share.readers > 1:
+            timing, reading = self._intake.timing(), replace(self._intake.reading)
+            decided = -math.inf if self._share.reader else self._status.decided
+            news = News(self._share.reader, timing, reading, decided, stopping, self._done)
+            items += [news] if news != self._told else []
+            self._told = news
+        if arrival:
+            items.append(arrival)
+            self._status.finished = arrival.finished
+            self._sent_at, self._watermark_sent = time.monotonic(), arrival.watermark
+            self._read_when_sent = self._intake.reading.read
+            if self._clustered and len(arrival.requests):
+                self._in_flight.append((arrival.watermark, len(arrival.requests)))
+        return items
+
     def _next_arrival(self) -> Arrival | None:
-        status = self._status
+        intake, reading = self._intake, self._intake.reading
         if self._sent_at is None:
-            return self._intake.release()  # the caches answer a first arrival with their contents
+            return intake.release()  # the caches answer a first arrival with their contents
         waited = time.monotonic() - self._sent_at
         if self._too_far_ahead() and waited < HOLD_BACK_SECONDS:
-            self._pause = POLL / 20
             return None
-        read_before = status.read
-        if self._feed.fill(self._intake):
-            status.finished = True
-            return self._intake.finish(time.time())
-        busy = status.read - read_before >= ARRIVAL_RECORDS // 10
-        self._pause = timedelta() if busy else POLL
-        unsent = status.read > self._read_when_sent
+        read_before = reading.read
+        if not intake.ended:
+            # What only waits for other readers, or for its turn, takes up the room.
+            room = ARRIVAL_RECORDS - intake.waiting.count_before(intake.clock.watermark)
+            if self._feed.fill(room):
+                intake.end(time.time())
+        intake.agree(time.time())
+        ready, fresh = intake.count_ready(), reading.read - read_before
+        if max(fresh, ready) >= BUSY_RECORDS:
+            self._pause = timedelta()
+        elif not (intake.ended or self._is_catching_up()):
+            self._pause = POLL
+        if intake.horizon == math.inf or ready >= ARRIVAL_RECORDS // 2:
+            return intake.release()
+        if fresh and reading.lag >= BUSY_RECORDS and waited < GATHER_SECONDS:
+            return None
         # Decisions are made by the second, so less than that is not worth a round.
-        ticked = _second(self._intake.clock.watermark) != _second(status.watermark)
-        return self._intake.release() if busy or ticked or (unsent and waited > 1) else None
+        ticked = _second(intake.watermark) != _second(self._watermark_sent)
+        unsent = reading.read > self._read_when_sent
+        return (
+            intake.release() if ticked or ready >= BUSY_RECORDS or (unsent and waited > 1) else None
+        )
+
+    def _is_catching_up(self) -> bool:
+        """Tell whether the job has a backlog that it got on with within the last second."""
+        moving = time.monotonic() - (self._sent_at or 0) < 1
+        return moving and self._status.lag >= BUSY_RECORDS and not self._status.trouble
 
     def _too_far_ahead(self) -> bool:
         while self._in_flight and self._in_flight[0][0] - 1 <= self._status.decided:
             self._in_flight.popleft()
         return sum(count for _, count in self._in_flight) > IN_FLIGHT_RECORDS
+
+    def _update_status(self) -> None:
+        others = (news.reading for news in self._others.values())
+        add_up([self._intake.reading, *others], self._status)
+        self._status.watermark = self._intake.watermark
 
 
 def _second(watermark: float) -> tuple[int, int] | None:

@@ -1,4 +1,4 @@
-"""What the job knows of itself. The reader and the reports, both on process 0, keep it current."""
+"""What the job knows of itself. On process 0, the reader and the reports keep it current."""
 
 import math
 import time
@@ -15,20 +15,27 @@ Stored = dict[str, Any]
 
 
 @dataclass
-class Status:
-    """Counts run from the first request, restarts included."""
+class Reading:
+    """One reader's figures. Counts run from the first request, restarts included."""
 
     read: int = 0
     rejected: int = 0
     skipped: dict[str, int] = field(default_factory=dict)  # sound, but no requests; by reason
-    folded: int = 0  # continued a viewing
     late: int = 0
     expired: int = 0  # removed by Kafka before they were read
     held: int = 0  # read, and waiting for the watermark
     lag: int = 0
     transaction_wait: float = 0.0  # seconds that an open transaction has held a partition back
-    watermark: float = -math.inf
     progress: float | None = None  # 0 to 1, if the input has an end
+    trouble: str | None = None
+
+
+@dataclass
+class Status(Reading):
+    """The totals of all readers, and what the operators have reported."""
+
+    folded: int = 0  # continued a viewing
+    watermark: float = -math.inf
     finished: bool = False
     tallies: dict[str, Tally] = field(default_factory=dict)
     leaders: dict[str, "Leaders"] = field(default_factory=dict)  # by edge; not stored
@@ -36,6 +43,5 @@ class Status:
     refits: int = 0
     failed_refits: int = 0
     refit_seconds: float = 0.0
-    trouble: str | None = None
     polled: float | None = None  # when the reader last ran, on the monotonic clock
     started: float = field(default_factory=time.monotonic)

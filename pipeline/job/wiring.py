@@ -1,5 +1,6 @@
 """Give the flow its source and sinks: Kafka's, or a file's."""
 
+import difflib
 import functools
 import threading
 from pathlib import Path
@@ -8,15 +9,19 @@ from typing import TYPE_CHECKING
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow
 
+from pipeline.errors import HrsError
 from pipeline.files import check_writable
 from pipeline.flow import Sinks, Steps, build_flow
 from pipeline.job.file_sink import FileSink
-from pipeline.job.kafka_feed import KafkaFeed
 from pipeline.job.kafka_output import KafkaOutput
 from pipeline.job.plan import Plan
+from pipeline.job.reader.intake import Intake
+from pipeline.job.reader.kafka_feed import KafkaFeed
+from pipeline.job.reader.shares import Share
 from pipeline.job.reports import ReportSink
 from pipeline.job.source import Feed, RequestSource
 from pipeline.job.status import Status, Stored
+from pipeline.kafka.cluster import Cluster
 from pipeline.model_file import read_model
 
 if TYPE_CHECKING:
@@ -24,13 +29,19 @@ if TYPE_CHECKING:
 
 
 class Wiring:
-    """Checks on creation what can be checked before the flow starts. Only process 0 reads."""
+    """Checks on creation what can be checked before the flow starts. Process 0 reads any file."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, one_reader: bool = False) -> None:
+        """Several readers need `RequestSource.rearranged` to be called before they resume."""
         self._plan, job = plan, plan.job
         self._trained = read_model(Path(job.init), plan.model) if job.init else None
         self.trace = _open_trace(plan) if job.input and job.process_id == 0 else None
-        self._output = None if job.input else KafkaOutput(plan, plan.kafka.topic("requests"))
+        if not job.input:
+            _check_topic(plan)
+        self._output = None if job.input else KafkaOutput(plan, plan.topic)
+        self._share = Share(
+            job.process_id, 1 if job.input or one_reader else max(len(job.addresses), 1)
+        )
 
     def flow(
         self, status: Status, stop: threading.Event, resuming: bool, steps: Steps = op
@@ -43,29 +54,41 @@ class Wiring:
             sinks = Sinks(file, reports=reports)
         else:
             sinks = self._output.sinks(reports)
-        source = RequestSource(
-            functools.partial(self._feed, status), plan.job, status, stop, plan.cache.parts
-        )
-        return build_flow(source, sinks, plan.model, plan.cache, self._trained, steps)
+        source = RequestSource(self._feed, plan.job, self._share, status, stop)
+        arrivals = functools.partial(source.arrivals, steps)
+        return build_flow(arrivals, sinks, plan.model, plan.cache, self._trained, steps)
 
     def close(self) -> None:
         if self._output:
             self._output.close()
 
-    def _feed(self, status: Status, stored: Stored | None) -> Feed:
+    def _feed(self, intake: Intake, stored: Stored | None) -> Feed:
+        plan = self._plan
         if self._output:
-            return KafkaFeed(self._plan.kafka, self._plan.job, status, stored, self._output.report)
-        from pipeline.job.file_feed import FileFeed
+            return KafkaFeed(plan, self._share, self._output.report, intake, stored)
+        from pipeline.job.reader.file_feed import FileFeed
 
         assert self.trace
-        return FileFeed(self.trace, status, stored)
+        return FileFeed(self.trace, plan, intake, stored)
+
+
+def _check_topic(plan: Plan) -> None:
+    """Refuse a wrong --start or --topic before any topic is created."""
+    _ = plan.start
+    if plan.topic == plan.kafka.topic("requests"):
+        return
+    cluster = Cluster(plan.kafka)
+    if not cluster.partitions(plan.topic):
+        near = difflib.get_close_matches(plan.topic, cluster.topic_names(), 1)
+        hint = "".join(f"; did you mean --topic {name}?" for name in near)
+        raise HrsError(f"there is no topic {plan.topic} at {plan.kafka.brokers}{hint}")
 
 
 def _open_trace(plan: Plan) -> "Trace":
     # Imported here, because a job on Kafka has no use for the time and memory that Arrow takes.
     from pipeline.traces.reader import Trace
 
-    trace = Trace(plan.inputs, plan.trace)
+    trace = Trace(plan.inputs, plan.trace, cache=plan.cache)
     if plan.output:
         check_writable(plan.output, trace.paths)
     return trace

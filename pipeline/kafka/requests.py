@@ -97,17 +97,11 @@ def decode(values: Sequence[Any], parts: bool = False) -> tuple[Requests, dict[i
 
 def anonymous(record: bytes) -> bytes:
     """Blank out the client of a record, however broken, and anything like an IP address."""
-    return _ADDRESS.sub(b"[address]", _CLIENT.sub(rb'\1"[client]"', record))
+    return without_addresses(_CLIENT.sub(rb'\1"[client]"', record))
 
 
-def reasons_against(requests: Requests) -> dict[int, str]:
-    """Hold rows that did not come through Kafka to the same limits."""
-    within = (
-        ((requests.time >= 0) & (requests.time < MAX_TIME) & (requests.size < MAX_SIZE)).all()
-        and max(map(len, requests.video.tolist()), default=0) <= MAX_VIDEO_LENGTH
-        and max(map(len, requests.edge.tolist()), default=0) <= MAX_EDGE_LENGTH
-    )
-    return {} if within else decode(encode(requests))[1]
+def without_addresses(text: bytes) -> bytes:
+    return _ADDRESS.sub(b"[address]", text)
 
 
 def _judge(value: bytes | None) -> _Record | str:

@@ -13,7 +13,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=150)
 
 def clock_of(partitions=1, lateness=3):
     clock = EventClock(lateness)
-    clock.grow(partitions)
+    clock.add(range(partitions))
     return clock
 
 
@@ -89,6 +89,27 @@ def test_an_idle_partition_follows_only_what_has_settled():
     clock.advance(NOW, drained={1}, idle={1}, settled={0: 3})
     assert clock.watermark == 97
     assert read(clock, [101], partition=1)[0] == [101]
+
+
+def test_an_idle_partition_follows_another_reader_once_it_has_been_looked_at_again():
+    busy, quiet = clock_of(), clock_of()
+    read(busy, [100] * 3)
+    read(busy, [900] * 3)
+    busy.advance(NOW, settled={0: 3})
+    quiet.hear(busy.outlook, NOW + 1)
+    quiet.advance(NOW, drained={0}, idle={0}, settled={0: 0})
+    assert quiet.watermark == -math.inf
+    quiet.advance(NOW + 2, drained={0}, idle={0}, settled={0: 0})
+    assert quiet.watermark == 97
+
+
+def test_a_reader_that_never_had_a_request_learns_that_the_stream_is_live():
+    busy, quiet = clock_of(), clock_of()
+    read(busy, [NOW - 20] * 3)
+    busy.advance(NOW)
+    quiet.hear(busy.outlook, NOW)
+    quiet.advance(NOW + 600, drained={0}, idle={0}, settled={0: 0})
+    assert quiet.watermark == NOW + 600 - 20 - 3
 
 
 def test_a_paused_replay_stays_in_its_own_time():

@@ -16,8 +16,8 @@ from confluent_kafka.admin import (
 
 from operators.records import Requests
 from pipeline.edge.mirror import CacheMirror
-from pipeline.job.kafka_feed import MAX_AHEAD
-from pipeline.job.source import ARRIVAL_RECORDS
+from pipeline.job.reader.intake import ARRIVAL_RECORDS
+from pipeline.job.reader.kafka_feed import MAX_AHEAD
 from pipeline.kafka.client import open_consumer
 from pipeline.kafka.replay import Replay, paced
 from pipeline.kafka.requests import encode

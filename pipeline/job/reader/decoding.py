@@ -1,0 +1,90 @@
+"""What a topic's records mean: they are in the project's own JSON, or are an operator's log."""
+
+import functools
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from operators.model.arrays import Ints
+from operators.stream.requests import KeyedRequests
+from pipeline.job.status import Stored
+from pipeline.kafka.reader import Records
+from pipeline.kafka.requests import anonymous, without_addresses
+from pipeline.kafka.scan import scan
+from pipeline.traces.settings import TraceSettings
+
+KEPT_BYTES = 1024  # of a rejected record
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    """Each record gave requests, or is unreadable, or was skipped."""
+
+    requests: KeyedRequests
+    rows: Ints  # each request's record
+    unreadable: dict[int, tuple[str, bytes]]  # the reason, and what may be shown of the record
+    skipped: Mapping[str, int] = field(default_factory=dict)  # counts, by reason
+
+
+class Decoder(Protocol):
+    wants_keys: bool
+
+    def decode(self, records: Records) -> Decoded: ...
+
+    def snapshot(self) -> Stored | None:
+        """Return the header of the topic's table, if it has one."""
+
+
+@dataclass
+class RequestDecoder:
+    parts: bool
+    wants_keys: bool = False
+
+    def decode(self, records: Records) -> Decoded:
+        requests, reasons = scan(records.values, self.parts)
+        unreadable = {
+            row: (reason, anonymous((records.values[row] or b"")[:KEPT_BYTES])[:KEPT_BYTES])
+            for row, reason in reasons.items()
+        }
+        return Decoded(requests, np.delete(np.arange(len(records.values)), [*reasons]), unreadable)
+
+    def snapshot(self) -> None:
+        """These records have no header."""
+
+
+class LogDecoder:
+    """Reads each record as a line of a trace. `sample` fetches records that may hold a header."""
+
+    def __init__(
+        self,
+        settings: TraceSettings,
+        topic: str,
+        header: Stored | None,
+        sample: Callable[[], list[bytes | None]],
+    ) -> None:
+        from pipeline.traces.records import RecordDecoder  # only now, as it loads Arrow
+
+        self.wants_keys = settings.edge_from == "key"
+        self._open = functools.partial(RecordDecoder, settings, f"the topic {topic}")
+        self._decoder = self._open(header)
+        self._sample = None if header else sample
+
+    def decode(self, records: Records) -> Decoded:
+        if self._sample:
+            # The topic may have been empty at the start, and a header is in one partition only.
+            self._decoder, self._sample = self._open(sample=self._sample()), None
+        lines = self._decoder.decode(records.values, records.keys or None, records.offsets)
+        for note in lines.notes:
+            log.warning("%s", without_addresses(note.encode()).decode(), extra={"unlimited": True})
+        # No one can tell where the client is in a line that was not understood, so none is shown.
+        unreadable = {row: (reason, b"") for row, reason in lines.unreadable.items()}
+        return Decoded(lines.keyed, lines.rows, unreadable, lines.skipped)
+
+    def snapshot(self) -> Stored | None:
+        header = self._decoder.snapshot()
+        return header if header["names"] else None

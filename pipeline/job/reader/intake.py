@@ -1,0 +1,200 @@
+"""Merge a reader's partitions: hold each request until the watermark of all readers passes it."""
+
+import logging
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from operators.model.arrays import Flags, Floats, Ints
+from operators.records import Rejected, Requests
+from operators.stream.clock import FAR, EventClock
+from operators.stream.requests import Arrival, KeyedRequests
+from pipeline.job.reader.decoding import KEPT_BYTES, Decoded
+from pipeline.job.reader.edge_limit import EdgeLimit
+from pipeline.job.reader.held import Held, Waiting
+from pipeline.job.reader.news import Timing
+from pipeline.job.settings import JobSettings
+from pipeline.job.status import Reading, Stored
+from pipeline.kafka.reader import Records, runs
+from pipeline.kafka.requests import encode
+
+# A round through the operators has a fixed cost, so arrivals are large or few.
+ARRIVAL_RECORDS = 200_000
+COUNTS = ("read", "rejected", "skipped", "late", "expired")
+WILD = f"the time is more than {FAR / 3600:g} hours ahead of the records around it"
+
+log = logging.getLogger(__name__)
+
+
+def offset_in_partition(partition: int, offset: int) -> str:
+    return f"offset {offset} of partition {partition}"
+
+
+class Intake:
+    """Every record read is skipped, or comes out once in an arrival: as a request, or rejected."""
+
+    def __init__(
+        self, settings: JobSettings, stored: Stored | None = None, reader: int = 0, readers: int = 1
+    ) -> None:
+        stored = stored or {}
+        self._reader, self._readers = reader, readers
+        self.clock = EventClock(settings.lateness, stored.get("clock"))
+        self.waiting = Waiting(map(Held.restored, stored.get("held", ())))
+        self.reading = Reading(**stored.get("counts", {}), held=len(self.waiting))
+        self.place: Callable[[int, int], str] = offset_in_partition
+        # Every reader has read all that is due before this. It is infinite once all have ended.
+        self.horizon = self.watermark = self.clock.watermark
+        self._rejected = [Rejected(**fields) for fields in stored.get("rejected", ())]
+        self._edges = EdgeLimit(settings.max_edges, stored.get("edges", ()))
+        self._note_edges_anew()
+        self._admitted: list[str] = []
+        self._last_stamps: tuple[float, ...] | None = None
+        self._others = {other: Timing() for other in range(readers) if other != reader}
+
+    def add_records(self, records: Records, decoded: Decoded, now: float) -> None:
+        reading = self.reading
+        reading.read += len(decoded.unreadable) + sum(decoded.skipped.values())
+        if decoded.skipped:
+            reading.skipped = dict(Counter(reading.skipped) + Counter(decoded.skipped))
+        for row, (reason, shown) in decoded.unreadable.items():
+            self._reject(reason, int(records.partitions[row]), int(records.offsets[row]), shown)
+        rows = decoded.rows
+        self._hold(decoded.requests, records.partitions[rows], records.offsets[rows], now)
+
+    def add_rows(self, requests: Requests, first_row: int, now: float) -> None:
+        """Take rows of a trace, which is one partition with its row numbers as offsets."""
+        offsets = np.arange(first_row, first_row + len(requests))
+        self._hold(KeyedRequests.of(requests), np.zeros(len(requests), np.int32), offsets, now)
+
+    def end(self, now: float) -> None:
+        """Note that this reader's input has ended."""
+        dues = self.waiting.dues()
+        self._last_stamps = tuple(np.unique(dues[dues > max(now, self.clock.front)]).tolist())
+
+    @property
+    def ended(self) -> bool:
+        return self._last_stamps is not None
+
+    def timing(self) -> Timing:
+        """Return what the other readers must hear."""
+        admitted, self._admitted = tuple(self._admitted), []
+        clock, applicants = self.clock, self._edges.applicants
+        return Timing(clock.promise, clock.outlook, applicants, admitted, self._last_stamps)
+
+    def hear(self, reader: int, timing: Timing, now: float) -> None:
+        self._others[reader] = timing
+        self.clock.hear(timing.outlook, now)
+        self._edges.accept(timing.admitted)
+
+    def agree(self, now: float) -> None:
+        """Move the watermark as far as all readers allow, and let in the edges that it passes."""
+        others = self._others.values()
+        last_stamps = [self._last_stamps, *(other.last_stamps for other in others)]
+        promise = min([self.clock.promise, *(other.promise for other in others)])
+        if None not in last_stamps and self.horizon < math.inf:
+            stamps = np.array([stamp for some in last_stamps for stamp in some or ()], float)
+            self._close(self.clock.limit_at_end(stamps, now))
+        elif self.watermark < promise < math.inf:
+            self.horizon = self.watermark = promise
+            self.clock.watermark = max(self.clock.watermark, promise)
+            self._admit(promise)
+
+    def count_ready(self) -> int:
+        return self.waiting.count_before(self.horizon)
+
+    def release(self) -> Arrival:
+        """Give up what the watermark has passed, or one arrival's worth of it."""
+        ready = self.waiting.take(lambda held: held.due < self.horizon, ARRIVAL_RECORDS)
+        rows = Held.concat(ready) if ready else None
+        requests = rows.requests() if rows else KeyedRequests.of(Requests.of())
+        if rows and self._edges.full and (beyond := self._edges.unknown(rows.edge_key)).any():
+            count = len(self._edges.admitted)
+            self._reject_rows(rows[beyond], f"there are already {count} edges; raise --max-edges")
+            requests = requests[~beyond]
+        self._count_late(requests.due - requests.time)
+        self.reading.held = len(self.waiting)
+        rejected, self._rejected = self._rejected, []
+        watermark = min(self.watermark, self.waiting.earliest())
+        finished = self.horizon == math.inf and not self.reading.held
+        return Arrival(self._reader, self._readers, requests, watermark, finished, rejected)
+
+    def snapshot(self) -> Stored:
+        return {
+            # What this reader promised beyond the watermark binds no one after a restart.
+            "clock": self.clock.snapshot() | {"watermark": self.watermark},
+            "edges": sorted(self._edges.admitted),
+            "held": [held.snapshot() for held in self.waiting.batches],
+            "rejected": [dict(vars(rejected)) for rejected in self._rejected],
+            "counts": {name: getattr(self.reading, name) for name in COUNTS},
+        }
+
+    def _hold(self, requests: KeyedRequests, partitions: Ints, offsets: Ints, now: float) -> None:
+        self.reading.read += len(requests)
+        requests = replace(requests, due=np.empty(len(requests)))
+        new = Held(**vars(requests), partition=partitions, offset=offsets)
+        if (impossible := self.clock.impossible(new.time, now)).any():
+            self._reject_rows(new[impossible], "the time is in the future")
+            new = new[~impossible]
+        if not len(new):
+            return
+        wild = {}
+        for partition, rows in runs(new.partition):
+            new.due[rows], found = self.clock.read(partition, new.time[rows], new.offset[rows], now)
+            if len(found):
+                wild[partition] = found
+        self.waiting.batches.append(new)
+        self.reading.held += len(new)
+        self._edges.note(new)
+        if wild:
+            self._reject_wild(lambda held: _is_among(held, wild))
+
+    def _close(self, limit: float) -> None:
+        """Believe no stamp beyond `limit`, and let all the rest go."""
+        self._reject_wild(lambda held: held.due > limit)
+        self._admit(math.nextafter(limit, math.inf))
+        self.horizon = math.inf
+        self.watermark = float(self.waiting.dues().max(initial=self.watermark))
+
+    def _admit(self, before: float) -> None:
+        others = (other.applicants for other in self._others.values())
+        self._admitted += self._edges.admit(before, others)
+
+    def _note_edges_anew(self) -> None:
+        self._edges.applicants = {}
+        for held in self.waiting.batches:
+            self._edges.note(held)
+
+    def _count_late(self, delays: Floats) -> None:
+        if late := int(np.count_nonzero(delays)):
+            self.reading.late += late
+            log.warning("%d requests came late, by up to %.1f s", late, delays.max())
+
+    def _reject_wild(self, is_wild: Callable[[Held], Flags]) -> None:
+        if wild := self.waiting.take(is_wild):
+            self._reject_rows(Held.concat(wild), WILD)
+            self.reading.held = len(self.waiting)
+            self._note_edges_anew()
+
+    def _reject_rows(self, rows: Held, reason: str) -> None:
+        shown = Requests.of(
+            rows.time, rows.video.texts(), rows.edge.texts(), rows.size, rows.negative
+        )
+        places = zip(rows.partition.tolist(), rows.offset.tolist(), strict=True)
+        for (partition, offset), record in zip(places, encode(shown), strict=True):
+            self._reject(reason, partition, offset, record[:KEPT_BYTES])
+
+    def _reject(self, reason: str, partition: int, offset: int, record: bytes) -> None:
+        if len(self._rejected) < 3:
+            log.warning("rejected %s: %s", self.place(partition, offset), reason)
+        self.reading.rejected += 1
+        self._rejected.append(Rejected(reason, partition, offset, record))
+
+
+def _is_among(held: Held, offsets: dict[int, Ints]) -> Flags:
+    chosen = np.zeros(len(held), np.bool_)
+    for partition, wanted in offsets.items():
+        chosen |= (held.partition == partition) & np.isin(held.offset, wanted)
+    return chosen
