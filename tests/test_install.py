@@ -34,7 +34,11 @@ def test_an_installed_package_runs_the_demo(source, home):
         (package,) = home.glob("*.whl")
     call(*pip, "uninstall", "--yes", "hrs-cache", cwd=home)
     call(*pip, "install", "--no-compile", package, cwd=home)
-    table = call("venv/bin/hrs", "demo", "--requests", "30000", cwd=home)
+    for name in ("pipeline", "operators"):  # a user's own modules must not be taken for ours
+        (home / f"{name}.py").write_text("raise SystemExit('shadowed')")
+    typed = "import hrs_cache as h, os; h.CacheMirror(); print(*os.listdir(*h.__path__))"
+    assert "py.typed" in call("venv/bin/python", "-c", typed, cwd=home)
+    table = call("env", "PYTHONPATH=.", "venv/bin/hrs", "demo", "--requests", "30000", cwd=home)
     hrs, lru = map(float, re.search(r"all +30,000 +([\d.]+)% +([\d.]+)%", table).groups())
     assert 0 < lru < hrs < 100
 
