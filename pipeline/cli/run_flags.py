@@ -14,6 +14,8 @@ def warn_of_unused_flags(plan: Plan) -> None:
     _warn_of_model(plan)
     if plan.state_folder is None:
         warn_unused("without a state folder", "checkpoint_interval", "accept_new_topic")
+    if plan.job.process_id:
+        warn_unused("here: process 0 serves and prints the totals", "metrics_address", "json")
 
 
 def _warn_of_input(plan: Plan) -> None:

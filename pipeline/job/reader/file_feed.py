@@ -1,6 +1,7 @@
 """Requests from a trace. It resumes by reading past the rows that a checkpoint covers."""
 
 import itertools
+import logging
 import math
 import time
 from collections.abc import Iterator
@@ -16,6 +17,8 @@ from pipeline.job.reader.intake import Intake
 from pipeline.job.status import Stored
 from pipeline.traces.reader import Trace
 
+log = logging.getLogger(__name__)
+
 
 class FileFeed:
     """Takes the trace that the state has seen, a longer one, or one that starts where it ended."""
@@ -23,6 +26,9 @@ class FileFeed:
     def __init__(self, trace: Trace, plan: Plan, intake: Intake, stored: Stored | None) -> None:
         self._trace, self._intake, self._has_strays = trace, intake, False
         trace.load()
+        files = [file for file in trace.report.files if file.columns]
+        if plan.trace.edge and all("edge" in f.columns for f in files) and not trace.report.unnamed:
+            log.warning("--edge has no effect here, as every row names its own edge")
         self._rewind()
         if stored and self._resume(plan, stored):
             refused = self._trace.report.rejected - stored["refused"]

@@ -1,0 +1,52 @@
+import pytest
+import xxhash
+
+from operators.records import Requests
+from operators.settings import CacheSettings
+from pipeline.job.plan import Plan
+from pipeline.job.reader.file_feed import FileFeed
+from pipeline.job.reader.intake import Intake
+from pipeline.job.reader.shares import upgraded
+from pipeline.job.settings import JobSettings
+from pipeline.traces.reader import Trace
+
+THEN, YEAR_2099 = 1_700_000_000, 4_070_908_800
+
+
+@pytest.fixture
+def path(tmp_path):
+    rows = [f"{THEN + n},v,{'AB'[n == 70]}" for n in range(200)] + [f"{YEAR_2099},v,A"]
+    (tmp_path / "trace.csv").write_text("\n".join(["time,video,edge", *rows]))
+    return tmp_path / "trace.csv"
+
+
+def read_all(path, stored=None, **job):
+    plan = Plan(cache=CacheSettings(capacity="1"), job=JobSettings(input=str(path), **job))
+    intake = Intake(plan.job, stored and stored["intake"])
+    feed = FileFeed(Trace([path]), plan, intake, stored and stored["feed"])
+    while not feed.fill(1):
+        pass
+    intake.end(THEN)
+    intake.agree(THEN)
+    intake.release()
+    return {"intake": intake.snapshot(), "feed": feed.snapshot()}
+
+
+def counts(state):
+    return state["intake"]["counts"]["read"], state["intake"]["counts"]["rejected"]
+
+
+def test_a_refused_row_is_named_by_its_line_and_counted_once(path, caplog):
+    state = read_all(path, max_edges=1)
+    assert f"{path}:72: there are already 1 edges; raise --max-edges" in caplog.text
+    assert counts(state) == counts(read_all(path, state)) == (201, 2)
+
+
+def test_the_first_release_s_state_has_seen_the_rows_with_stray_dates(path):
+    seen = Requests.of([*range(THEN, THEN + 200), YEAR_2099], "v", ["A"] * 70 + ["B"] + ["A"] * 130)
+    columns = seen.time.tobytes(), "".join(seen.video).encode(), "".join(seen.edge).encode()
+    intake = read_all(path)["intake"]
+    intake["clock"]["partitions"] = list(intake["clock"]["partitions"].values())
+    feed = {"rows": 201, "hashes": list(map(xxhash.xxh3_64_hexdigest, columns)), "ended": True}
+    state = read_all(path, upgraded({"intake": intake, "feed": feed}))
+    assert counts(state) == counts(read_all(path, state)) == (201, 1)
