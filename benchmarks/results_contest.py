@@ -59,6 +59,10 @@ class Contest:
 
         return ["LRU matches HRS with", *map(cell, self.sizes), ""]
 
+    def delayed_row(self) -> list[str]:
+        rates = (self.runs.percent(self.runs.delayed(self.best(s)[0], s)) for s in self.sizes)
+        return ["that best policy with HRS's delay", *(f"{rate:.2f}" for rate in rates), ""]
+
     def every_policy(self) -> str:
         rows = [
             [label(key) + NEVER_LEARNED * self.never_learned(key)]

@@ -10,10 +10,12 @@ from typing import Any, Self
 
 import click
 import msgspec
+import numpy as np
 import xxhash
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.evaluation.comparison import Bench
+from pipeline.evaluation.edge import Edge
 from pipeline.evaluation.metrics import Figures, Score
 from pipeline.evaluation.playback import play
 from pipeline.evaluation.records import Note
@@ -103,6 +105,24 @@ class Runs:
             raise click.ClickException(f"{key} cannot run on {self.name} at {size}")
 
         return self._kept(f"{key} {size}", self.identity(key, size), measure, Measured)
+
+    def delayed(self, key: str, size: str) -> Figures:
+        """Measure another policy as if what it fetched were usable only after HRS's delay."""
+        cache, bench = self.cache(size), self.bench
+
+        def score(edge: Edge) -> Score:
+            outcome = POLICIES[key].baseline()(edge, bench.terms)(cache.capacity_of(edge.name))
+            order = np.argsort(edge.item, kind="stable")  # each item's rows begin with a miss
+            last_miss = order[np.maximum.accumulate(np.arange(len(edge)) * ~outcome.hit[order])]
+            outcome.hit[order] &= edge.time[order] > edge.time[last_miss] + cache.delay
+            return Score.of(edge, outcome, bench.span)
+
+        def measure() -> Figures:
+            scores = list(map(score, self.workload.edges))
+            return Score.total(scores).figures(self.workload.has_sizes)
+
+        identity = [*self.identity(key, size), cache.delay]
+        return self._kept(f"{key} {size}, delayed", identity, measure, Figures)
 
     def identity(self, key: str, size: str) -> list[object]:
         policy = POLICIES[key]

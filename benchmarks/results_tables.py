@@ -7,6 +7,7 @@ from typing import Any
 
 from msgspec.structs import asdict
 
+from benchmarks import crawlers
 from benchmarks.results_contest import Contest
 from benchmarks.results_markdown import gains, label, table
 from benchmarks.results_runs import DELAYS, Runs
@@ -34,6 +35,13 @@ HABITS = [
     PlaybackSettings(segment_seconds=180, video_minutes=40, renditions=(3, 8), patience=0.15),
 ]
 HABITS_RIVALS = ("lru", "s3-fifo", "gdsf")
+CRAWLERS = (
+    "300 videos every hour",
+    "6,000 videos every day",
+    "three loops: 2 h, 17 h, 2 days",
+    "no viewers, 3,000 videos every 12 h",
+)
+CRAWLERS_RIVALS = ("lru", "s3-fifo", "sieve", "w-tinylfu", "lirs")
 
 
 @dataclass(frozen=True)
@@ -91,10 +99,19 @@ class Tables:
 
     def sizes(self) -> str:
         by_hits = replace(self.sized, runs=self.sized.runs.aiming_at("hits"))
-        rows = [*self.sized.lead_rows(), *by_hits.lead_rows()]
+        rows = [row for c in (self.sized, by_hits) for row in (*c.lead_rows(), c.delayed_row())]
         keys = [key for key in self.sized.policies if POLICIES[key].rival]
         others = ", ".join(label(key) for key in keys if not self.sized.never_learned(key))
         return table(["Disk per edge", *self.sized.sizes, "Mean"], rows) + f"\n\nOthers: {others}."
+
+    def crawlers(self) -> str:
+        source = self.whole[0]
+        sizes = list(dict.fromkeys([source.middle, source.sizes[-1]]))
+
+        def row(name: str) -> list[str]:
+            return [name, *self._duels(crawled(source.runs, name), sizes, CRAWLERS_RIVALS)]
+
+        return table([f"{source.runs.name}, crawled", *sizes], map(row, CRAWLERS))
 
     def writes(self) -> str:
         def cells(figures: Figures) -> list[str]:
@@ -185,6 +202,12 @@ class Tables:
         ]
         rows = [[name, *(cell(*at, c) for at in columns)] for name, c in variants.items()]
         return table([title, *(f"{runs.name}, {size}" for runs, size in columns)], rows)
+
+
+def crawled(runs: Runs, name: str) -> Runs:
+    scenario = crawlers.SCENARIOS[name]
+    workload = crawlers.lay_over(runs.workload, scenario)
+    return Runs.of(f"{runs.name}, {name}", workload, f"{runs.digest} {scenario}", runs.scratch)
 
 
 def _flags(changes: Changes) -> str:

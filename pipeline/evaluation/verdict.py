@@ -77,14 +77,19 @@ def _why_too_short(bench: Bench, cache: CacheSettings, comparison: Comparison) -
 def _origin(saving: Saving, comparison: Comparison, tentative: bool) -> str:
     unit = "bytes" if comparison.of_bytes else "segments" if comparison.parts else "videos"
     best = POLICIES[saving.best_other].label
-    leads = {"wins": "HRS wins", "ties": f"HRS ties with {best}", "loses": f"HRS loses to {best}"}
     against = f"{_change(saving.origin_saved_vs_lru, unit)} under LRU"
     if saving.best_other != "lru":
         against += (
             f", and {_change(saving.origin_saved_vs_best)} under {best}, the best other policy"
         )
-    opening = "On what there is," if tentative else f"{leads[_result(saving)]}:"
-    return f"{opening} with HRS and {_room(saving.capacity)} per edge, the origin sends {against}."
+    opening = "On what there is, with HRS and" if tentative else f"{_outcome(saving)}: with"
+    return f"{opening} {_room(saving.capacity)} per edge, the origin sends {against}."
+
+
+def _outcome(saving: Saving) -> str:
+    best = POLICIES[saving.best_other].label
+    words = {"wins": "wins", "ties": f"ties with {best}", "loses": f"loses to {best}"}
+    return f"HRS {words[_result(saving)]}"
 
 
 def _disk_and_writes(saving: Saving) -> str:
@@ -108,14 +113,16 @@ def _money(saving: Saving, comparison: Comparison, cache: CacheSettings) -> Iter
     ]
     if parts:
         sizes = "" if comparison.has_sizes else f", if every video has {cache.default_size}"
-        yield f"At your prices, against LRU, HRS {' or instead '.join(parts)}{sizes}."
+        yield f"At your prices, against LRU, HRS {', or else '.join(parts)}{sizes}."
 
 
 def _exceptions(saving: Saving, savings: list[Saving], comparison: Comparison) -> Iterator[str]:
-    for result in ("wins", "ties", "loses"):
-        others = [_room(other.capacity) for other in savings if _result(other) == result]
-        if others and result != _result(saving):
-            yield f"With {' or '.join(others)}, HRS {result}."
+    others: dict[str, list[str]] = {}
+    for other in savings:
+        if _result(other) != _result(saving):
+            others.setdefault(_outcome(other), []).append(_room(other.capacity))
+    for outcome, rooms in others.items():
+        yield f"With {' or '.join(rooms)}, {outcome}."
     if not comparison.of_bytes and saving.origin_bytes_saved_vs_lru is not None:
         yield (
             f"HRS ranked for hits here, and the origin sends "
