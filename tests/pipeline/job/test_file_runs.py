@@ -28,7 +28,7 @@ def test_a_pipe_gets_decisions_only_and_wild_rows_change_none(trace, undisturbed
     command = [*HRS, "run", "--input", "-", "--capacity", "20"]
     done = subprocess.run(command, input=text, capture_output=True, text=True, check=True)
     assert changes_of(map(json.loads, done.stdout.splitlines())) == undisturbed
-    assert "20,000 requests, 1 rejected, 0 late" in done.stderr
+    assert "Skipped 1 row" in done.stderr and "20,000 requests" in done.stderr
     assert [line.split()[0] for line in done.stderr.splitlines()[-4:]] == ["edge", "A", "B", "C"]
 
 
