@@ -7,8 +7,9 @@ from typing import Any
 
 import click
 
-from pipeline.cli.given import warn, warn_other_preset
+from pipeline.cli.given import warn
 from pipeline.cli.options import with_settings
+from pipeline.cli.run_flags import warn_of_unused_flags
 from pipeline.job.cores import usable_cores
 from pipeline.job.plan import Plan
 from pipeline.job.stopping import exit_on_error, stop_on_signals
@@ -22,7 +23,7 @@ def run(**groups: Any) -> None:
     On Kafka it runs until Ctrl-C or SIGTERM, and the same command resumes from its last checkpoint.
     """
     plan, stop = Plan(**groups), stop_on_signals()
-    warn_other_preset(plan.model)
+    warn_of_unused_flags(plan)
     _warn_of_processes(plan)
     from pipeline.job.state import lock_state
 

@@ -40,9 +40,10 @@ class Keeper:
         for step, rearrange in rearrangers.items():
             if stored := {key: pickle.loads(s) for key, s in snapshots.get(step, {}).items()}:
                 snapshots[step] = {key: pickle.dumps(s) for key, s in rearrange(stored).items()}
-        self._database = Database(state.checkpoints / "running", snapshots)
         self._order = Order(state.job, time.time_ns(), save=False)
         self._needed, self._size = self._needed_by(snapshots), 0
+        state.arrays.remove_all_but(self._needed)  # half a checkpoint may be what fills the disk
+        self._database = Database(state.checkpoints / "running", snapshots)
 
     @property
     def database(self) -> Path:

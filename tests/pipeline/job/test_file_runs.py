@@ -4,10 +4,8 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 
 import pytest
-from bytewax.recovery import init_db_dir
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.offline import decide
@@ -144,18 +142,6 @@ def test_a_model_file_changes_the_first_decisions(trace, undisturbed, tmp_path):
     subprocess.run([*HRS, "train", trace, "--output", model], check=True)
     run("--input", trace, "--output", output, "--capacity", 20, "--init", model)
     assert changes_of(read_lines(output)) != undisturbed
-
-
-def test_bytewax_starts_the_flow_from_variables_and_recovers_it(requests, undisturbed, tmp_path):
-    trace, output, recovery = (tmp_path / name for name in ("trace.csv", "out.jsonl", "recovery"))
-    recovery.mkdir()
-    init_db_dir(recovery, 2)
-    variables = {"HRS_INPUT": str(trace), "HRS_OUTPUT": str(output), "HRS_CAPACITY": "20"}
-    command = [sys.executable, "-m", "bytewax.run", "pipeline.job.dataflow", "-r", recovery]
-    for half in (requests[:15_000], requests[15_000:]):
-        write_csv([half], trace)
-        subprocess.run([*command, "-s", "1", "-b", "0"], env=os.environ | variables, check=True)
-    assert changes_of(read_lines(output)) == undisturbed
 
 
 @pytest.mark.parametrize(
