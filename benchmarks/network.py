@@ -11,7 +11,9 @@ from pathlib import Path
 
 CLONE_NEWNET = 0x40000000
 DROP_ALL = (
-    """table inet cut { chain all { type filter hook input priority 0; iif cable drop; }; }"""
+    "add table ip cut",
+    "add chain ip cut incoming { type filter hook input priority 0; }",
+    "add rule ip cut incoming iif cable drop",
 )
 
 
@@ -71,7 +73,7 @@ def two_hosts(stack: contextlib.ExitStack, port: int) -> list[Host]:
 def partition(hosts: list[Host]):
     """Drop every packet on the cable, without telling either side."""
     for host in hosts:
-        host.run(f"nft {DROP_ALL}")
+        host.run(f"nft {' ; '.join(DROP_ALL)}")
     yield
     for host in hosts:
-        host.run("nft delete table inet cut")
+        host.run("nft delete table ip cut")
