@@ -10,7 +10,7 @@ from operators.records import Refit, Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.flow import Sinks, build_flow
-from pipeline.job.source import ARRIVAL_RECORDS
+from pipeline.job.reader.intake import ARRIVAL_RECORDS
 from pipeline.traces.generate import generate
 from pipeline.traces.settings import GenerateSettings
 from tests.support.streams import batches
