@@ -45,6 +45,8 @@ def warn_other_preset(model: ModelSettings) -> None:
     fields = describe(ModelSettings) + describe(CacheSettings)
     names = [field.name for field, _, text in fields if text.startswith(mark)]
     warn_unused(f"with --model {model.model}", *names)
+    if not model.other_edges:
+        warn_unused("with --no-other-edges", "refresh_growth")
     if not model.negative_events:
         warn_unused("with --no-negative-events", "silence_hours")
     if not model.monte_carlo_samples:

@@ -52,12 +52,13 @@ GUIDES = {
         "Run the job: requests in, admit and evict decisions out.",
         (
             "hrs run --brokers kafka:9092 --capacity 500GB --parts",
+            "hrs run --brokers kafka:9092 --capacity 500GB --parts --topic cdn-logs",
             "hrs run trace.csv --capacity 200 -o decisions.jsonl",
         ),
         required=("--capacity", "--brokers"),
         usual=(
             *("--parts", "--topic-prefix", "--output", "--edge", "--video-pattern", "--state"),
-            *("--processes", "--metrics-address", "--kafka"),
+            *("--topic", "--start", "--processes", "--metrics-address", "--kafka"),
         ),
         heading="Required (a TRACE can take the place of --brokers)",
     ),
@@ -131,7 +132,7 @@ SECTIONS = {
     "Kafka": ("KafkaSettings", "TopicSettings"),
     "Reading a trace": ("TraceSettings", "SourceSettings", "PositionSettings"),
     "State": ("--init", "--state", "--checkpoint", "--checkpoint-interval", "--accept-new-topic"),
-    "Event time": ("--lateness", "--idle-timeout"),
+    "Event time": ("--lateness", "--idle-timeout", "--transaction-wait"),
     "Processes": ("--processes", "--addresses", "--process-id"),
     "Monitoring": ("LogSettings", "--metrics-address"),
     "Model": ("ModelSettings",),

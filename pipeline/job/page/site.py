@@ -111,6 +111,7 @@ def _template() -> "Template":
     environment.filters |= {
         "printable": printable,
         "count": "{:,}".format,
+        "counted": units.counted,
         "percent": "{:.1%}".format,
         "bytes": units.size_text,
         "duration": units.duration_text,

@@ -6,10 +6,12 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 
+from operators.edges.decisions import Leaders
 from operators.records import Tally
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.cli.main import hrs
+from pipeline.explain.ranking import Ranking
 from pipeline.flow import Sinks
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
@@ -160,3 +162,5 @@ def test_under_parts_it_agrees_with_the_job_on_order_and_disk(tmp_path):
     assert [e["video"] for e in held] == json.loads(said[-1].values[-1])["videos"]
     used = [report.used for report in reports if isinstance(report, Tally)][-1]
     assert sum(e["held_bytes"] for e in held) == used > 10**9
+    leaders = [report for report in reports if isinstance(report, Leaders)][-1]  # the live page's
+    assert [e.video for e in Ranking(leaders).listing(99, 0).top] == list(leaders.videos) != []

@@ -45,8 +45,9 @@ def test_names_stay_text_and_an_edge_is_one_link_away(get):
     assert MARKUP in home.texts
     assert {MARKUP, "49.9%", "2 GB", "of 5 GB", "2 h", "1,234 records unread"} <= set(edge.texts)
     video = edge.texts.index(MARKUP + "\\x1b")
-    assert edge.texts[video + 1].startswith("own requests")
-    assert edge.texts[video + 3 : video + 7] == ["2", "3 MB", "12 parts", "second"]
+    _, *figures, reason, following = edge.texts[video + 1 : video + 7]
+    assert (*figures, following) == ("2", "3 MB", "in 12 parts", "second")
+    assert reason.startswith("own requests")
     echoes = [Page(get("/" + home.edges[0].replace("edge=", f"{k}=x"))) for k in ("find", "edge")]
     assert [page.status for page in echoes] == [200, 404]
     for page in (home, edge, *echoes):
@@ -65,7 +66,7 @@ def test_every_one_of_500_edges_is_reached_by_small_pages_or_by_its_name(get):
 @pytest.mark.parametrize(
     "path", ["?page=0", "?page=x&order=y", "?%ff=%ff", "?edge=e0", "refresh.js"]
 )
-def test_odd_queries_and_an_edge_without_a_tick_get_a_page(get, path):
+def test_odd_queries_and_an_edge_without_videos_get_a_page(get, path):
     assert get(f"/{path}")[0] == 200
 
 
