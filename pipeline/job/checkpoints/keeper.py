@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from pipeline.job.checkpoints.array_files import Needed
 from pipeline.job.checkpoints.database import (
@@ -20,7 +19,7 @@ from pipeline.job.state import State
 CHAIN = "chain"  # the one key of a snapshot that is kept in files
 NOTHING = pickle.dumps(None)
 
-Rearrange = Callable[[dict[str, Any]], dict[str, Any]]
+Rearrange = Callable[[dict[str, bytes]], dict[str, bytes]]
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,8 @@ class Keeper:
         self._state = state
         snapshots = state.take_snapshots()
         for step, rearrange in rearrangers.items():
-            if stored := {key: pickle.loads(s) for key, s in snapshots.get(step, {}).items()}:
-                snapshots[step] = {key: pickle.dumps(s) for key, s in rearrange(stored).items()}
+            if step in snapshots:
+                snapshots[step] = rearrange(snapshots[step])
         self._order = Order(state.job, time.time_ns(), save=False)
         self._needed, self._size = self._needed_by(snapshots), 0
         state.arrays.remove_all_but(self._needed)  # half a checkpoint may be what fills the disk

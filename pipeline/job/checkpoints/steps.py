@@ -1,7 +1,8 @@
 """Stand-ins for Bytewax's input and stateful operator, which put the checkpointer in between."""
 
+import pickle
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -18,36 +19,48 @@ from pipeline.flow import Builder
 from pipeline.job.checkpoints.checkpointer import Checkpointer, Note
 from pipeline.job.checkpoints.database import FIRST_EPOCH
 from pipeline.job.checkpoints.keeper import CHAIN, Order
+from pipeline.job.checkpoints.placement import group_of, placed_key
 from pipeline.job.peers import notice_lost_peers
 from pipeline.job.stopping import exit_on_error
 
 
 class CheckpointedSteps:
     def __init__(self, checkpointer: Checkpointer, key_groups: int) -> None:
-        self._checkpointer, self._groups = checkpointer, key_groups
+        self._checkpointer = checkpointer
+        self._keys = [placed_key(group, checkpointer.processes) for group in range(key_groups)]
 
     def input(self, step_id: str, flow: Dataflow, source: Source[Any]) -> Stream[Any]:
-        checkpointer = self._checkpointer
+        checkpointer, self._flow = self._checkpointer, flow.flow_id
         if rearrange := getattr(source, "rearranged", None):
-            checkpointer.rearrangers[f"{flow.flow_id}.{step_id}"] = rearrange
+            checkpointer.rearrangers[f"{self._flow}.{step_id}"] = partial(_on_pickles, rearrange)
         inner = cast(FixedPartitionedSource[Any, Any], source)
         items = op.input(step_id, flow, _Source(inner, checkpointer))
         own = op.branch("checkpoint_items", items, lambda item: isinstance(item, Order | Note))
         orders = op.branch("checkpoint_orders", own.trues, lambda item: isinstance(item, Order))
-        self._orders = op.flat_map("to_groups", orders.trues, partial(_to_all, self._groups))
+        self._orders = op.flat_map("to_groups", orders.trues, partial(_to_all, len(self._keys)))
         notes = op.flat_map("to_processes", orders.falses, partial(_to_all, checkpointer.processes))
         op.output("checkpoint_notes", notes, _NoteSink(checkpointer))
         return own.falses
 
     def stateful_batch(self, step_id: str, up: Stream[Any], builder: Builder) -> Stream[Any]:
+        """`up` is keyed by the number of a key group."""
+        checkpointer = self._checkpointer
+        checkpointer.rearrangers[f"{self._flow}.{step_id}"] = lambda s: dict(self._place(s.items()))
         both = op.merge(f"{step_id}_and_orders", self._orders, up)
-        return op.stateful_batch(
-            step_id, both, partial(_Group, self._checkpointer, step_id, builder)
-        )
+        placed = op.flat_map_batch(f"{step_id}_placed", both, self._place)
+        return op.stateful_batch(step_id, placed, partial(_Group, checkpointer, step_id, builder))
+
+    def _place(self, items: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+        return [(self._keys[group_of(key)], value) for key, value in items]
 
 
 def _to_all(count: int, item: Any) -> list[tuple[str, Any]]:
     return [(str(key), item) for key in range(count)]
+
+
+def _on_pickles(rearrange: Callable[[Any], Any], pickles: dict[str, bytes]) -> dict[str, bytes]:
+    rearranged = rearrange({key: pickle.loads(value) for key, value in pickles.items()})
+    return {key: pickle.dumps(value) for key, value in rearranged.items()}
 
 
 @dataclass(frozen=True)

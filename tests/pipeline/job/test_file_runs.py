@@ -100,9 +100,11 @@ def test_hosts_keep_their_own_key_groups_and_must_gather_them_to_rescale(
     write_csv([requests[15_000:]], second)
     here, there, flags = tmp_path / "here", tmp_path / "there", ["--capacity", 20, "-o", output]
     both = [*flags, "--addresses", f"127.0.0.1:{free_port()},127.0.0.1:{free_port()}"]
+    both += ["--checkpoint-interval", 3600]  # so that each key group writes one file
     with Job(first, *both, "--process-id", 1, "--state", there) as other:
         run(first, *both, "--state", here)
         assert other.process.wait(60) == 0
+    assert [len(list(state.glob("arrays/*/*-intensity-*"))) for state in (here, there)] == [4, 4]
     assert "copy arrays/ from the state folder of every" in refusal(second, *flags, "--state", here)
     shutil.copytree(there / "arrays", here / "arrays", dirs_exist_ok=True)
     run(second, *flags, "--state", here)
