@@ -34,16 +34,8 @@ def _warn_of_input(plan: Plan) -> None:
 
 
 def _warn_of_model(plan: Plan) -> None:
-    model, cache = plan.model, plan.cache
-    warn_other_preset(model)
-    if not model.other_edges:
-        warn_unused("with --no-other-edges", "refresh_growth")
-    if not model.negative_events:
-        warn_unused("with --no-negative-events", "silence_hours")
-    if not model.monte_carlo_samples:
-        warn_unused("without --monte-carlo-samples", "monte_carlo_seed")
-    if not cache.prefetch_budget:
-        warn_unused("without --prefetch-budget", "prefetch_hours")
+    cache = plan.cache
+    warn_other_preset(plan.model)
     capacities = map(parse_capacity, (cache.capacity, *cache.edge_capacity.values()))
     if not (cache.saves_bytes or any(capacity.in_bytes for capacity in capacities)):
         warn_unused("with a capacity in videos", "default_size")

@@ -20,7 +20,7 @@ from pipeline.kafka.settings import KafkaSettings
 CHUNK = 500  # messages alive at once; so few stay in the processor's cache
 HEAD_RECORDS = 5  # of each partition, which may hold a header
 # What all partitions together may fetch ahead.
-QUEUED_MESSAGES = 50_000
+QUEUED_MESSAGES = 30_000
 FETCH_BYTES = 1 << 19
 
 OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError._LOG_TRUNCATION)

@@ -15,7 +15,7 @@ from pipeline.job.status import Stored
 from pipeline.kafka.reader import TopicReader, first_records
 from pipeline.kafka.watch import Survey, TopicWatch
 
-BATCH_RECORDS = 50_000
+BATCH_RECORDS = 20_000
 FILL_SECONDS = 0.4
 FETCH_SECONDS = 0.02
 # With this many requests ahead of the slowest partition, those that have the most are paused.
