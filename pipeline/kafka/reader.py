@@ -87,9 +87,8 @@ class TopicReader:
             events = [*filter(Message.error, messages)]
             if events:
                 messages = [*itertools.filterfalse(Message.error, messages)]
-            for partition, run in itertools.groupby(messages, Message.partition):
-                assert partition is not None
-                found[partition].append(self._take(partition, list(run)))
+            for partition, run in self._by_partition(messages):
+                found[partition].append(self._take(partition, run))
             for event in events:
                 self._heed(event)
             if not full:
@@ -98,6 +97,11 @@ class TopicReader:
 
     def close(self) -> None:
         self._consumer.close()
+
+    def _by_partition(self, messages: list[Message]) -> list[tuple[Any, list[Message]]]:
+        if len(self.positions) == 1 and messages:
+            return [(messages[0].partition(), messages)]
+        return [(p, list(run)) for p, run in itertools.groupby(messages, Message.partition)]
 
     def _take(self, partition: int, messages: list[Message]) -> tuple[Any, ...]:
         """Return the values, keys and offsets that are wanted, and move the position past them."""
