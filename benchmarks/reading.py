@@ -16,11 +16,11 @@ import click
 import numpy as np
 import orjson
 import pyarrow as pa
-from confluent_kafka import Message, TopicPartition
 from pyarrow import csv, parquet
 
-from pipeline.kafka.client import open_consumer
+from pipeline.job.reader.kafka_feed import BATCH_RECORDS
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reader import TopicReader
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.kafka.writer import Writer
 from pipeline.traces.generate import generate
@@ -32,7 +32,7 @@ from tests.support.kafka_server import KafkaServer
 
 CLIENTS = 50_000
 PATTERN = "/videos/([^/]+)"
-RECORDS = 20_000  # of one batch from Kafka
+
 WARM_UP_ROWS = 2000
 
 
@@ -111,13 +111,12 @@ def read_trace(path: Path) -> None:
 
 
 def records_of(kafka: KafkaSettings, rows: int) -> Iterator[list[bytes]]:
-    with closing(open_consumer(kafka, {})) as consumer:
-        consumer.assign([TopicPartition(kafka.topic("log"), 0, 0)])
-        while rows:
-            messages = consumer.consume(min(rows, RECORDS), 0.1)
-            values = [*map(Message.value, itertools.filterfalse(Message.error, messages))]
-            rows -= len(values)
-            yield values
+    with closing(TopicReader(kafka, kafka.topic("log"), partitions=1, keys=False)) as reader:
+        reader.limits = {0: rows}
+        reader.seek(0, 0)
+        reader.fetch_only({0})
+        while not reader.has_reached(0, rows):
+            yield reader.read(BATCH_RECORDS, 0.1).values
 
 
 def consume_only(kafka: KafkaSettings, rows: int) -> None:

@@ -46,7 +46,8 @@ class Cells:
             return pa.repeat("", len(self))
         text = _as_text(self.columns[role])
         text = text.fill_null("") if text.null_count else text
-        return pc.utf8_trim_whitespace(text) if may_be_padded(text) else text
+        is_trim = role in self.file.unpadded or not may_be_padded(text)
+        return text if is_trim else pc.utf8_trim_whitespace(text)
 
     def ids(self, role: str) -> pa.Array:
         """Return a column of ids, with one spelling for accents and for spaces."""

@@ -8,6 +8,7 @@ from typing import Any
 from pipeline.traces.reader import Served
 from pipeline.traces.report import FileReport, Report, printable, quoted
 from pipeline.traces.summary import PartSizes, Summary
+from pipeline.units import size_text
 
 EDGES_SHOWN = 10
 BEFORE_ANY_LOG = 1e8  # 1973
@@ -115,9 +116,7 @@ def _format(file: FileReport) -> str:
 
 
 def _parts(parts: PartSizes, requested: int) -> str:
-    return (
-        f"{len(parts):,} of {parts.bytes / 1e9:,.2f} GB in all; {requested / 1e9:,.2f} GB requested"
-    )
+    return f"{len(parts):,}, which hold {size_text(parts.bytes)}; {size_text(requested)} requested"
 
 
 def _served(served: Served) -> str:

@@ -69,6 +69,7 @@ class FileReport:
     header_line: int = 0
     decimal: str | None = None  # "point" or "comma", once a number has shown which
     columns: dict[str, str] = field(default_factory=dict)  # the column that fills each role
+    unpadded: tuple[str, ...] = ()  # roles whose values need no trimming
     unused: list[str] = field(default_factory=list)
 
     def place(self, line: int) -> str:

@@ -8,38 +8,36 @@ from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled
 from operators.stream.hashing import hash_all
 from operators.stream.names import Names
-
-U = np.uint64  # Numba checks a signed index for being negative, which slows a loop over bytes
+from pipeline.traces.words import WORD, U, load_word, store_word
 
 
 def as_bytes(data: bytes | pa.Buffer | None) -> Bytes:
     """View bytes as an array. It is always read-only, so that each loop is compiled once."""
-    array = np.frombuffer(data or b"", np.uint8)
-    array.flags.writeable = False
-    return array
+    return np.frombuffer(memoryview(data or b"").toreadonly(), np.uint8)
 
 
 def opened(texts: pa.Array) -> tuple[Bytes, Ints]:
     """Return the bytes of a column, and the bounds of its values in them."""
     if not len(texts):
-        return as_bytes(b""), np.zeros(1, np.int64)
+        return as_bytes(b""), as_bytes(bytes(4)).view(np.int32)
     _, offsets, data = texts.buffers()
-    bounds = np.frombuffer(offsets, np.int32, len(texts) + 1, 4 * texts.offset)
-    return as_bytes(data), bounds.astype(np.int64)
+    return as_bytes(data), np.frombuffer(
+        as_bytes(offsets), np.int32, len(texts) + 1, 4 * texts.offset
+    )
 
 
 def closed(data: Bytes, bounds: Ints) -> pa.Array:
-    buffers = [None, pa.py_buffer(bounds.astype(np.int32)), pa.py_buffer(data)]
+    buffers = [None, pa.py_buffer(bounds.astype(np.int32, copy=False)), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.string(), len(bounds) - 1, buffers)
 
 
 def cut(data: Bytes, starts: Ints, ends: Ints) -> pa.Array:
     """Copy stretches of UTF-8 into a column."""
-    bounds = np.zeros(len(starts) + 1, np.int64)
-    np.cumsum(ends - starts, out=bounds[1:])
-    packed = np.empty(bounds[-1], np.uint8)
-    if len(packed):
-        _copy(data, np.ascontiguousarray(starts), packed, bounds)
+    starts, ends = (np.ascontiguousarray(column, np.int32) for column in (starts, ends))
+    bounds = np.empty(len(starts) + 1, np.int32)
+    _add_up(starts, ends, bounds)
+    packed = np.empty(int(bounds[-1]) + int(WORD), np.uint8)
+    _copy(data, starts, packed, bounds)
     return closed(packed, bounds)
 
 
@@ -50,12 +48,12 @@ def lengths_of(texts: pa.Array) -> Ints:
 def keys_of(texts: pa.Array) -> Ints:
     """Return the keys that the job gives these ids."""
     data, bounds = opened(texts)
-    return hash_all(data.copy(), bounds[:-1], np.diff(bounds))
+    return hash_all(data.copy(), bounds[:-1].astype(np.int64), np.diff(bounds).astype(np.int64))
 
 
 def names_of(texts: pa.Array) -> Names:
     data, bounds = opened(texts)
-    return Names.end_to_end(data[bounds[0] : bounds[-1]].copy(), np.diff(bounds))
+    return Names.end_to_end(data[bounds[0] : bounds[-1]].copy(), np.diff(bounds).astype(np.int64))
 
 
 def holding(texts: pa.Array, mark: str) -> Flags:
@@ -83,8 +81,20 @@ def may_be_padded(texts: pa.Array) -> bool:
 
 
 @compiled
-def _copy(data: Bytes, starts: Ints, packed: Bytes, bounds: Ints) -> None:
+def _add_up(starts: Ints, ends: Ints, bounds: Ints) -> None:
+    bounds[0] = 0
     for row in range(len(starts)):
-        source, target = U(starts[row]), U(bounds[row])
-        for at in range(U(bounds[row + 1]) - target):
-            packed[target + at] = data[source + at]
+        bounds[row + 1] = bounds[row] + ends[row] - starts[row]
+
+
+@compiled
+def _copy(data: Bytes, starts: Ints, packed: Bytes, bounds: Ints) -> None:
+    """Copy a word at a time. What runs over a value's end is overwritten by the next."""
+    for row in range(len(starts)):
+        source, target, end = U(starts[row]), U(bounds[row]), U(bounds[row + 1])
+        while target < end and source + WORD <= len(data):
+            store_word(packed, target, load_word(data, source))
+            source, target = source + WORD, target + WORD
+        while target < end:
+            packed[target] = data[source]
+            source, target = source + U(1), target + U(1)

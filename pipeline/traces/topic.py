@@ -2,18 +2,18 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from itertools import starmap
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import numpy as np
-from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+from confluent_kafka import KafkaException, TopicPartition
 
-from operators.model.arrays import Ints
 from pipeline.errors import HrsError
-from pipeline.kafka.client import describe, offset_range, open_consumer
+from pipeline.kafka.client import offset_range, open_consumer
 from pipeline.kafka.cluster import Cluster
+from pipeline.kafka.reader import Records, TopicReader, first_records
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.formats.layout import NO_HEADER
 from pipeline.traces.record_lines import RecordReader
@@ -22,11 +22,10 @@ from pipeline.traces.rows import LATE, RowMaker, with_lines
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.sources import OnProgress, Rows
 
-BATCH = 16_384
+BATCH = 20_000
 WAIT_SECONDS = 0.02
 PATIENCE = 5  # times --broker-timeout, without a record
 SKEW_SECONDS = 3600  # by which Kafka's stamp on a record may precede the record's own time
-HEAD_RECORDS = 5  # of each partition, which may hold a header
 ENOUGH_LATE = 50_000  # records in a row from after --until, which end a partition
 
 
@@ -50,33 +49,23 @@ class Topic:
 
     def read(self, settings: TraceSettings, report: Report, on_progress: OnProgress) -> Rows:
         maker = RowMaker(settings, learns=False)
-        if not (count := Cluster(self.kafka).partitions(self.topic)):
-            raise HrsError(f"there is no topic {self.topic} at {self.kafka.brokers}")
-        for number in range(count):
-            report.files.append(Partition(report, f"{self.topic}, partition {number}", number))
-        readers = [RecordReader(maker, file, settings, NO_HEADER) for file in report.files]
-        with closing(open_consumer(self.kafka, {"auto.offset.reset": "earliest"})) as consumer:
-            ranges = [offset_range(consumer, self.topic, n, self.kafka) for n in range(count)]
-            heads = [
-                message.value()
-                for number, (first, end) in enumerate(ranges)
-                for batch, _ in self._batches(
-                    consumer, number, first, min(end, first + HEAD_RECORDS)
-                )
-                for message in batch
-            ]
-            for number, (reader, (first, end)) in enumerate(zip(readers, ranges, strict=True)):
-                file, late = report.files[number], 0
+        stretches = self._stretches(maker.start)
+        count = len(stretches)
+        heads = first_records(self.kafka, self.topic, count)
+        wants_keys = settings.edge_from == "key"
+        with closing(TopicReader(self.kafka, self.topic, 1, wants_keys)) as consumer:
+            for number, stretch in enumerate(stretches):
+                file = Partition(report, f"{self.topic}, partition {number}", number)
+                report.files.append(file)
+                reader, late = RecordReader(maker, file, settings, NO_HEADER), 0
                 reader.look_for_header(heads)
-                first = max(first, self._offset_at(consumer, number, maker.start, end))
-                for batch, offsets in self._batches(consumer, number, first, end):
-                    keys = list(map(Message.key, batch)) if settings.edge_from == "key" else None
-                    late_before = report.skipped[LATE]
-                    rows, faults = reader.read(list(map(Message.value, batch)), keys, offsets)
+                for records in self._batches(consumer, number, stretch):
+                    offsets, late_before = records.offsets, report.skipped[LATE]
+                    rows, faults = reader.read(records.values, records.keys or None, offsets)
                     for row, (reason, value) in faults.items():
                         file.skip(reason, [offsets[row]], [value] * (value is not None))
                     yield with_lines(rows, offsets[rows["line"].to_numpy()]), file
-                    on_progress((number + (offsets[-1] - first) / (end - first)) / count)
+                    on_progress((number + (offsets[-1] - stretch.start) / len(stretch)) / count)
                     late = 0 if len(rows) else late + report.skipped[LATE] - late_before
                     if late >= ENOUGH_LATE:
                         report.notes["until"] = (
@@ -85,50 +74,35 @@ class Topic:
                         )
                         break
 
-    def _offset_at(self, consumer: Consumer, partition: int, start: float, end: int) -> int:
-        if start <= SKEW_SECONDS:
-            return 0
-        asked = TopicPartition(self.topic, partition, int(1000 * (start - SKEW_SECONDS)))
-        try:
-            [found] = consumer.offsets_for_times([asked], self.kafka.broker_timeout)
-        except KafkaException:
-            return 0  # reading all of it gives the same rows
-        return found.offset if found.offset >= 0 else 0 if found.error else end
+    def _stretches(self, start: float) -> list[range]:
+        """Return each partition's offsets, from the first that may be of `start` or later."""
+        if not (count := Cluster(self.kafka).partitions(self.topic)):
+            raise HrsError(f"there is no topic {self.topic} at {self.kafka.brokers}")
+        with closing(open_consumer(self.kafka, {})) as consumer:
+            ends = [offset_range(consumer, self.topic, n, self.kafka) for n in range(count)]
+            stretches = list(starmap(range, ends))
+            if start <= SKEW_SECONDS:
+                return stretches
+            stamp = int(1000 * (start - SKEW_SECONDS))
+            asked = [TopicPartition(self.topic, number, stamp) for number in range(count)]
+            with suppress(KafkaException):  # reading all of it gives the same rows
+                for found in consumer.offsets_for_times(asked, self.kafka.broker_timeout):
+                    if not found.error:
+                        end = stretches[found.partition].stop
+                        first = end if found.offset < 0 else found.offset
+                        stretches[found.partition] = range(first, end)
+        return stretches
 
-    def _batches(
-        self, consumer: Consumer, partition: int, first: int, end: int
-    ) -> Iterator[tuple[list[Any], Ints]]:
-        """Yield the records from `first` to before `end`, and their offsets."""
-        if first < end:
-            consumer.assign([TopicPartition(self.topic, partition, first)])
-        heard = time.monotonic()
-        while first < end:
-            batch: list[Any] = consumer.consume(min(BATCH, end - first), WAIT_SECONDS)
-            ended = False
-            if any(map(Message.error, batch)):
-                ended = any(self._is_the_end(message, partition) for message in batch)
-                batch = [message for message in batch if not message.error()]
-            if batch:
-                offsets = _offsets(batch)
-                first, wanted = offsets[-1] + 1, offsets.searchsorted(end)
-                if wanted:
-                    yield batch[:wanted], offsets[:wanted]
+    def _batches(self, consumer: TopicReader, partition: int, stretch: range) -> Iterator[Records]:
+        consumer.limits = {partition: stretch.stop}
+        consumer.seek(partition, stretch.start)
+        consumer.fetch_only({partition})
+        place, heard = f"{self.name}, partition {partition}", time.monotonic()
+        while stretch and not consumer.has_reached(partition, stretch.stop):
+            if (records := consumer.read(BATCH, WAIT_SECONDS)).values:
+                yield records
                 heard = time.monotonic()
+            elif partition in consumer.lost:
+                raise HrsError(f"records of {place} expired while it was read; give a later --from")
             elif time.monotonic() - heard > PATIENCE * self.kafka.broker_timeout:
-                raise HrsError(f"Kafka stopped sending {self.name}, partition {partition}")
-            if ended:
-                return
-
-    def _is_the_end(self, message: Message, partition: int) -> bool:
-        error = message.error()
-        if error and error.code() != KafkaError._PARTITION_EOF and not error.retriable():
-            raise HrsError(f"cannot read {self.name}: {describe(error, self.kafka)}")
-        is_end = bool(error and error.code() == KafkaError._PARTITION_EOF)
-        return is_end and message.partition() == partition
-
-
-def _offsets(batch: list[Any]) -> Ints:
-    first, last = batch[0].offset(), batch[-1].offset()
-    if last - first == len(batch) - 1:
-        return np.arange(first, last + 1)
-    return np.fromiter(map(Message.offset, batch), np.int64, len(batch))
+                raise HrsError(f"Kafka stopped sending {place}")

@@ -11,7 +11,8 @@ import numpy as np
 from operators.model.arrays import Bytes, Ints
 from operators.model.compiled import compiled, inlined
 from pipeline.traces.cells import Cells
-from pipeline.traces.spans import U, opened
+from pipeline.traces.spans import opened
+from pipeline.traces.words import WORD, U, load_word
 
 MARKS = ("client", "forwarded", "user", "agent")  # together they tell viewers apart
 COLON, DASH, DOT, CLOSING = b":-.]"
@@ -63,25 +64,19 @@ def _siphash(data: Bytes, start: Any, end: Any, key0: Any, key1: Any) -> Any:
     a, b = key0 ^ U(0x736F6D6570736575), key1 ^ U(0x646F72616E646F6D)
     c, d = key0 ^ U(0x6C7967656E657261), key1 ^ U(0x7465646279746573)
     at = start
-    while at + U(8) <= end:
-        word = _word(data, at, U(8))
+    while at + WORD <= end:
+        word = load_word(data, at)
         a, b, c, d = _round(a, b, c, d ^ word)
         a ^= word
-        at += U(8)
-    word = _word(data, at, end - at) | (end - start) << U(56)
+        at += WORD
+    word = (end - start) << U(56)
+    for byte in range(end - at):
+        word |= U(data[at + byte]) << U(8) * byte
     a, b, c, d = _round(a, b, c, d ^ word)
     a, c = a ^ word, c ^ U(0xFF)
     for _ in range(3):
         a, b, c, d = _round(a, b, c, d)
     return a ^ b ^ c ^ d
-
-
-@inlined
-def _word(data: Bytes, at: Any, length: Any) -> Any:
-    word = U(0)
-    for byte in range(length):
-        word |= U(data[at + byte]) << U(8) * byte
-    return word
 
 
 @inlined

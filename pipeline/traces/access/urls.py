@@ -11,7 +11,8 @@ from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
 from pipeline.traces.columns import plain
-from pipeline.traces.spans import U, cut, holding, lengths_of, opened
+from pipeline.traces.spans import cut, holding, lengths_of, opened
+from pipeline.traces.words import U
 
 SEGMENT_TYPES = "ts m4s m4f cmfv cmfa cmft aac vtt webvtt m3u8 mpd"
 SPACE, SLASH, COLON, DOT, QUESTION = b" /:.?"
@@ -27,7 +28,7 @@ class Urls:
         if _escaped_twice(cells) and holding(self.written, "%25").any():
             self.written = pc.replace_substring(self.written, "%25", "%")
         self._data, bounds = opened(self.written)
-        self._marks = np.empty((6, len(cells)), np.int64)
+        self._marks = np.empty((6, len(cells)), np.int32)
         _take_apart(self._data, bounds, self._marks)
         self.is_get: Flags = self._marks[IS_GET] == 1  # also where the method is not stated
         self.is_segment: Flags = self._marks[IS_SEGMENT] == 1
@@ -111,14 +112,12 @@ def _take_apart(data: Bytes, bounds: Ints, marks: Ints) -> None:
                 start += 1
         end = _before_protocol(data, start, end)
         host, path = _host(data, start, end)
-        at, name, extension = path, path, end
+        at = path
         while at < end and data[U(at)] != QUESTION:
-            name = at + 1 if data[U(at)] == SLASH else name
-            extension = at + 1 if data[U(at)] == DOT else extension
             at += 1
         marks[HOST, row], marks[HOST_END, row], marks[PATH_END, row] = host, path, at
         marks[END, row], marks[IS_GET, row] = end, is_get
-        marks[IS_SEGMENT, row] = _is_segment(data, name, extension, at)
+        marks[IS_SEGMENT, row] = _is_segment(data, path, at)
 
 
 @inlined
@@ -148,12 +147,18 @@ def _host(data: Bytes, start: int, end: int) -> tuple[int, int]:
 
 
 @inlined
-def _is_segment(data: Bytes, name: int, extension: int, end: int) -> bool:
-    if not name < extension < end <= extension + 7:
+def _is_segment(data: Bytes, start: int, end: int) -> bool:
+    dot = end - 1
+    while dot >= max(start, end - 7) and data[U(dot)] != DOT:
+        dot -= 1
+    if dot < start or data[U(dot)] != DOT:
         return False
-    kind = _word(data, extension, end)
+    kind = _word(data, dot + 1, end)
     if kind == _MP4:
-        return name + 4 < extension and _word(data, name, name + 4) == _INIT
+        name = dot
+        while name > start and data[U(name - 1)] != SLASH:
+            name -= 1
+        return name + 4 <= dot and _word(data, name, name + 4) == _INIT
     for segment in _SEGMENTS:  # noqa: SIM110 (Numba has no generators)
         if kind == segment:
             return True

@@ -9,12 +9,15 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute as pc
 
+from operators.model.arrays import Bytes, Ints
+from operators.model.compiled import compiled
 from pipeline.errors import HrsError
 from pipeline.traces.access.urls import Urls
 from pipeline.traces.cells import map_distinct, to_numpy
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.spans import holding, is_ascii, lengths_of
+from pipeline.traces.spans import as_bytes, cut, holding, is_ascii, lengths_of, opened
 from pipeline.traces.video_paths import VideoPaths
+from pipeline.traces.words import U
 
 LOG_ESCAPE = re.compile(r'\\(?:x([0-9A-Fa-f]{2})|(["\\]))')
 # The pieces of a pattern that mean the same to Python and to RE2, on ASCII text.
@@ -24,6 +27,9 @@ SHARED_SYNTAX = re.compile(
     re.ASCII,
 )
 
+USUAL_PATTERN = re.compile(r"\^?(?P<before>[\w/-]+)\(\[\^/\]\+\)(?P<slash>/?)", re.ASCII)
+SLASH = ord("/")
+
 
 class Pattern:
     """A Python regular expression, which Arrow runs on a whole column wherever it agrees."""
@@ -32,9 +38,16 @@ class Pattern:
         self._python = re.compile(text)
         self.names = self._python.groupindex
         self._arrow = _for_arrow(text, self._python.groups)
+        usual = USUAL_PATTERN.fullmatch(text)
+        self._folder = usual and (as_bytes(usual["before"].encode()), bool(usual["slash"]))
 
     def groups(self, texts: pa.Array) -> pa.StructArray:
         """Return each text's groups, or its whole match if there are none; null for no match."""
+        if self._folder:
+            data, bounds = opened(texts)
+            spans = np.empty((2, len(texts)), np.int32)
+            if _find_folders(data, bounds, *self._folder, spans):
+                return pa.StructArray.from_arrays([cut(data, spans[0], spans[1])], ["g0"])
         if self._arrow and is_ascii(texts):
             # A match at the start needs no search, which is three times quicker.
             first = self._python.match(texts[0].as_py())
@@ -48,6 +61,25 @@ class Pattern:
     def _groups(self, text: str) -> tuple[str, ...] | None:
         match = self._python.search(text)
         return match and (match.groups("") or (match[0],))
+
+
+@compiled
+def _find_folders(data: Bytes, bounds: Ints, before: Bytes, has_slash: bool, spans: Ints) -> bool:
+    """Match the usual pattern at the start of each text. Tell whether they all match there."""
+    for row in range(len(bounds) - 1):
+        start, end = bounds[row] + len(before), bounds[row + 1]
+        if start >= end:
+            return False
+        for at in range(len(before)):
+            if data[U(bounds[row] + at)] != before[at]:
+                return False
+        at = start
+        while at < end and data[U(at)] != SLASH:
+            at += 1
+        if at == start or (has_slash and at == end):
+            return False
+        spans[0, row], spans[1, row] = start, at
+    return True
 
 
 def _is_anchored(text: str) -> bool:

@@ -14,7 +14,8 @@ from operators.model.compiled import compiled, inlined
 from pipeline.traces.cells import Cells
 from pipeline.traces.lines import Block
 from pipeline.traces.report import FileReport
-from pipeline.traces.spans import U, as_bytes, cut
+from pipeline.traces.spans import as_bytes, cut
+from pipeline.traces.words import U, find_any
 
 ROLES = (
     "client", "time", "url", "status", "bytes", "agent",
@@ -40,6 +41,7 @@ class Combined:
     def __init__(self, file: FileReport) -> None:
         self._file = file
         file.columns = {role: role for role in (*ROLES[:USER], "method")}
+        file.unpadded = ROLES
 
     def parse(self, block: Block, final: bool) -> Iterator[Cells]:
         data, spans = as_bytes(block.data), scan(block)
@@ -76,6 +78,7 @@ def _scan(data: Bytes, words: Ints, spans: Ints) -> None:
         time, request, status = _find_core(data, words, count)
         if status != NONE:
             _put(spans, TIME, line, words, time)
+            _trim(data, words, request)
             _put(spans, URL, line, words, request)
             _put(spans, STATUS, line, words, status)
             _find_client(data, words, time, request, spans, line)
@@ -85,6 +88,14 @@ def _scan(data: Bytes, words: Ints, spans: Ints) -> None:
 @inlined
 def _put(spans: Ints, role: int, line: int, words: Ints, word: int) -> None:
     spans[0, role, line], spans[1, role, line] = words[word, START], words[word, END]
+
+
+@inlined
+def _trim(data: Bytes, words: Ints, word: int) -> None:
+    while words[word, START] < words[word, END] and data[words[word, START]] == SPACE:
+        words[word, START] += 1
+    while words[word, START] < words[word, END] and data[words[word, END] - 1] == SPACE:
+        words[word, END] -= 1
 
 
 @inlined
@@ -123,21 +134,17 @@ def _ends_a_word(data: Bytes, start: int, at: int) -> bool:
 @inlined
 def _closing(data: Bytes, at: int) -> int:
     """Find the bracket that closes a word. That of an address, as in [::1]:80, does not."""
-    while data[U(at)] != CLOSING:
-        if data[U(at)] == NEWLINE or data[U(at)] == QUOTE:
-            return NONE
-        at += 1
-    return NONE if data[at + 1] == COLON else at
+    at = find_any(data, at, CLOSING, QUOTE, NEWLINE)
+    return at if data[at] == CLOSING and data[at + 1] != COLON else NONE
 
 
 @inlined
 def _closing_quote(data: Bytes, at: int) -> int:
     while True:
-        while data[U(at)] > QUOTE and data[U(at)] != BACKSLASH:
-            at += 1
-        if data[U(at)] == QUOTE or data[U(at)] == NEWLINE:
+        at = find_any(data, at, QUOTE, BACKSLASH, NEWLINE)
+        if data[U(at)] != BACKSLASH:
             return at
-        at += 2 if data[U(at)] == BACKSLASH and data[at + 1] != NEWLINE else 1
+        at += 1 if data[at + 1] == NEWLINE else 2
 
 
 @inlined

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
+from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
@@ -12,12 +13,15 @@ from pipeline.traces.cells import Cells
 from pipeline.traces.columns import Roles
 from pipeline.traces.lines import Block
 from pipeline.traces.report import FileReport
-from pipeline.traces.spans import U, as_bytes, cut
+from pipeline.traces.spans import as_bytes, cut
+from pipeline.traces.words import U, find_any
 
 VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+\s+)?(?:escape=\w+\s+)?(.*?);?\s*", re.DOTALL)
 STRING = re.compile(r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\"""", re.DOTALL)
 ESCAPES = {"t": "\t", "n": "", "r": "", '"': '"', "'": "'", "\\": "\\"}
+URIS = ("uri", "request_uri", "document_uri")
+HOST_AND_URI = "request_url"  # the name that $host$request_uri is given
 SPACES_IN = {"time_local": 1, "request": 2}  # which do not end the value
 SPACE, NEWLINE, BACKSLASH, COMMA, COLON = b" \n\\,:"
 NONE = -1
@@ -69,6 +73,10 @@ class Templated:
             role: cut(as_bytes(block.data), spans[0, at][fits], spans[1, at][fits])
             for role, at in self._positions.items()
         }
+        if self._file.columns.get("url") == HOST_AND_URI:
+            columns["url"] = pc.replace_substring_regex(
+                columns["url"], "^([^/]*[^/:]/)", r"http://\1"
+            )
         yield Cells(self._file, block.first + np.flatnonzero(fits), columns)
 
 
@@ -82,10 +90,10 @@ def _format_in(text: str) -> str:
 
 
 def _joined(first: str, second: str) -> str:
-    if first in ("uri", "request_uri", "document_uri"):
+    if first in URIS:
         return "request_uri"
-    if second in ("uri", "request_uri"):
-        return "request_uri"
+    if second in URIS:
+        return HOST_AND_URI
     if first == "is_args":
         return "args"
     raise HrsError(f"--line-format: nothing separates ${first} from ${second}")
@@ -113,9 +121,7 @@ def _match(
             at, beyond = _value(data, beyond, literals, literal, spaces[field])
             spans[1, field, line] = at
         fits[line] = beyond != NONE
-        while data[U(at)] != NEWLINE:
-            at += 1
-        at += 1
+        at = find_any(data, at, NEWLINE, NEWLINE, NEWLINE) + 1
 
 
 @inlined
@@ -125,14 +131,16 @@ def _value(
     """Return where a value ends, and where the literal after it does."""
     start, end = literal
     first = literals[start] if start < end else np.uint8(SPACE)
-    while data[U(at)] != NEWLINE:
+    while True:
+        at = find_any(data, at, first, BACKSLASH, NEWLINE)
+        if data[U(at)] == NEWLINE:
+            return at, at if start == end else NONE
         if data[U(at)] == first and not (first == SPACE and _is_in_a_list(data, at)):
             beyond = _after(data, at, literals, start, end)
             if beyond != NONE and not spaces:
                 return at, beyond
             spaces = max(spaces - 1, 0)
         at += 2 if data[U(at)] == BACKSLASH and data[at + 1] != NEWLINE else 1
-    return at, at if start == end else NONE
 
 
 @inlined

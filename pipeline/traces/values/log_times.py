@@ -5,8 +5,9 @@ import pyarrow as pa
 
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled, inlined
-from pipeline.traces.spans import U, opened
+from pipeline.traces.spans import opened
 from pipeline.traces.values.dates import MONTHS
+from pipeline.traces.words import U
 
 SLASH, COLON, DOT, SPACE, PLUS, MINUS = b"/:. +-"
 _MONTHS = np.array([int.from_bytes(name[:3].title().encode()) for name in MONTHS])

@@ -10,7 +10,8 @@ from operators.model.arrays import Bytes, Ints
 from operators.model.compiled import compiled
 from operators.settings import parse_capacity
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
-from pipeline.traces.spans import U, opened
+from pipeline.traces.spans import opened
+from pipeline.traces.words import U
 
 UNKNOWN_SIZE = 0
 UNREADABLE = -1

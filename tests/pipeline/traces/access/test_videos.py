@@ -41,6 +41,14 @@ def test_a_pattern_means_what_it_does_in_python(pattern, texts):
     ]
 
 
+@pytest.mark.parametrize("pattern", ["/v/([^/]+)", "^/v/([^/]+)/"])
+@pytest.mark.parametrize("other", ["/v/é/", "/v/a", "/v//a/", "/v/", "/x/v/a/", ""])
+def test_the_usual_pattern_does_too(pattern, other):
+    texts = ["/v/first/1.ts", other]
+    found = Pattern(pattern).groups(pa.array(texts)).flatten()[0].to_pylist()
+    assert found == [match and match[1] for match in (re.search(pattern, text) for text in texts)]
+
+
 def test_video_paths_mean_the_same_to_the_reader_and_the_edge(read):
     templates = ("/vod/*/{video}/index.m3u8", "/files/{video}.mp4")
     paths = ["/vod/x/a%20b/hd/1.ts", "/files/c.mp4", "/vod/d/1.ts", "/files/e.mp4/x"]

@@ -180,3 +180,9 @@ def test_a_format_strings_own_time_is_no_prefix(read):
     text = log(lambda h: f"{h.at()} {h.ip} {h.path} {h.status} {h.sent} more")
     setting = "$time_iso8601 $http_x_forwarded_for $uri $status $bytes_sent"
     assert_tells_the_story(read, text, line_format=setting)
+
+
+def test_a_host_that_is_joined_to_its_path(read):
+    text = log(lambda h: f"{h.unix}|{h.peer}|{h.url}|{h.status}|{h.sent}")
+    setting = "$msec|$remote_addr|$scheme://$host$request_uri|$status|$bytes_sent"
+    assert_tells_the_story(read, text, line_format=setting)
