@@ -3,13 +3,13 @@
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import extending, types
 from numba.cpython.unsafe.numbers import trailing_zeros
-from numba.extending import intrinsic
 
 from operators.model.arrays import Bytes
 from operators.model.compiled import inlined
 
+intrinsic: Any = extending.intrinsic  # its callers leave out the first argument
 U = np.uint64  # Numba checks a signed index for being negative, which slows a loop over bytes
 WORD = U(8)
 _ONES, _TOPS = U(0x0101010101010101), U(0x8080808080808080)
@@ -38,7 +38,7 @@ def store_word(_: Any, data: Any, at: Any, word: Any) -> Any:
 
 
 @inlined
-def find_any(data: Bytes, at: int, a: int, b: int, c: int) -> int:
+def find_any(data: Bytes, at: int, a: Any, b: int, c: int) -> int:
     """Return where the next of three bytes is. One of them must end the data."""
     while at + 8 <= len(data):
         word = load_word(data, U(at))
