@@ -131,14 +131,16 @@ class TopicReader:
             log.warning("reading %s: %s", self._topic, describe(error, self._settings))
 
 
-def first_records(settings: KafkaSettings, topic: str, partitions: int) -> list[bytes | None]:
-    """Return the first few values of each partition that answers in time."""
+def first_records(
+    settings: KafkaSettings, topic: str, partitions: int, patient: bool = False
+) -> list[bytes | None]:
+    """Return the first few values of each partition, or unless `patient`, of those that answer."""
     heads: dict[int, list[bytes | None]] = {}
     deadline = time.monotonic() + settings.broker_timeout
     with contextlib.closing(TopicReader(settings, topic, partitions, keys=False)) as reader:
         reader.positions = dict.fromkeys(range(partitions), OFFSET_BEGINNING)
         while unread := [p for p, position in reader.positions.items() if position < 0]:
-            if time.monotonic() > deadline:
+            if time.monotonic() > deadline and not patient:
                 break
             reader.fetch_only(unread)
             records = reader.read(CHUNK, 0.02)

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 
 class KafkaFeed:
-    """Only its start waits for Kafka. Later it acts on what the watch has found out."""
+    """Once started, it asks Kafka nothing itself, and acts on what the watch has found out."""
 
     def __init__(
         self,
@@ -61,6 +61,8 @@ class KafkaFeed:
                 self._find_position(partition, survey)
         if self._job.until_end:
             self._reader.limits = survey.ends
+            for partition in survey.blocked_since:
+                log.warning("--until-end stops at an open transaction on partition %d", partition)
         self._backlog = self._lag()
 
     def fill(self, room: int) -> bool:
@@ -91,7 +93,8 @@ class KafkaFeed:
         self._watch.close()
 
     def _sample(self) -> list[bytes | None]:
-        return first_records(self._kafka, self._topic, self._watch.partitions)
+        """An outage is waited out, since the lines would be misread without their header."""
+        return first_records(self._kafka, self._topic, self._watch.partitions, patient=True)
 
     def _start_at(self, start: str | float) -> dict[int, int]:
         if isinstance(start, str):
@@ -138,9 +141,13 @@ class KafkaFeed:
             return
         settled, latest = steady[0].ends, steady[1]
         drained = self._drained(latest) - self._await_transactions(latest)
-        # Records that are no requests do not break a silence.
-        idle = {p for p in drained if clock.partitions[p].offsets[-1] < settled.get(p, -1)}
+        idle = {p for p in drained if self._last_request(p) < settled.get(p, -1)}
         clock.advance(latest.at, finished, drained, idle, settled)
+
+    def _last_request(self, partition: int) -> int:
+        """Other records break no silence. The position is lower after a partition was cut back."""
+        offset = int(self._intake.clock.partitions[partition].offsets[-1])
+        return min(offset, self._reader.positions[partition] - 1)
 
     def _await_transactions(self, survey: Survey) -> set[int]:
         """Return the partitions whose silence is only that of an open transaction."""

@@ -109,6 +109,8 @@ def test_an_open_transaction_is_awaited_up_to_the_limit(kafka, open_reader, capl
     assert "raise --transaction-wait" in caplog.text
     patient.until(lambda: patient.reading.transaction_wait > 1.5)
     assert patient.intake.watermark < began
+    assert open_reader(until_end=True).to_the_end() == ["quick"]
+    assert "stops at an open transaction on partition 0" in caplog.text
     producer.commit_transaction(60)
     for reader in (patient, hasty):
         reader.until(lambda reader=reader: len(reader.videos) == 2)
@@ -149,6 +151,16 @@ def test_a_partition_of_records_that_are_no_requests_holds_nothing_back(kafka, o
 
     reader.until(chatter)
     assert reader.reading.rejected
+
+
+def test_an_empty_partition_of_a_recreated_topic_is_idle(kafka, open_reader):
+    create_requests(kafka, 2)
+    send(kafka, [request("v", THEN + second).encode() for second in range(10, 20)])
+    stored = {"topic_id": "the old one", "positions": {0: 70, 1: 70}, "header": None}
+    reader = open_reader(stored=stored, accept_new_topic=True, idle_timeout=0.2)
+    reader.intake.clock.read(1, np.full(3, float(THEN)), np.arange(67, 70), time.time())
+    reader.until(lambda: reader.videos)
+    assert reader.reading.read == 10
 
 
 def test_partitions_that_run_ahead_are_paused_and_lose_nothing(kafka, open_reader, monkeypatch):
