@@ -11,11 +11,12 @@ import pyarrow as pa
 
 from operators.model.arrays import Ints
 from operators.records import Requests
+from operators.settings import CacheSettings
 from operators.stream.requests import KeyedRequests
 from pipeline.traces.batches import to_keyed, to_requests, with_sizes
 from pipeline.traces.formats.layout import KnownHeader
 from pipeline.traces.idle_flags import note_idle_flags
-from pipeline.traces.notes import note_segments
+from pipeline.traces.notes import note_segments, note_sizes
 from pipeline.traces.record_lines import RecordReader, Values
 from pipeline.traces.report import Report, printable
 from pipeline.traces.rows import RowMaker
@@ -50,6 +51,7 @@ class RecordDecoder:
     """Building it checks the settings. No record makes it raise an error.
 
     `stored` is an earlier `snapshot`. `sample` may hold a header that went to another partition.
+    With `cache`, a note says if a capacity in bytes lacks sizes.
     """
 
     def __init__(
@@ -58,12 +60,14 @@ class RecordDecoder:
         name: str = "the topic",
         stored: dict[str, Any] | None = None,
         sample: Values = (),
+        cache: CacheSettings | None = None,
     ) -> None:
         self._settings, self._report = settings, Report()
         maker = RowMaker(settings, SHARED_SECRET, learns=False)
         header = KnownHeader(**stored or {})
         self._reader = RecordReader(maker, self._report.add_file(name), settings, header)
         self._catalogue = Catalogue(settings, self._report)
+        self._cache = cache
         self._told: set[str] = set()
         if not header.names:
             self._reader.look_for_header(sample)
@@ -84,16 +88,20 @@ class RecordDecoder:
         unreadable = {row: fault.reason for row, fault in faults.items() if not used[row]}
         if (others := len(values) - int(used.sum()) - len(unreadable) - skipped.total()) > 0:
             skipped[NO_REQUEST] = others
+        table = with_sizes(table, self._catalogue.sizes())
         if len(rows) and "flags" not in self._told:
             self._told.add("flags")
             note_idle_flags(report, self._settings)
+            if self._cache:
+                unsized = int(np.count_nonzero(table["size"].to_numpy() == 0))
+                note_sizes(report, self._cache, unsized, len(rows))
         note_segments(report, self._settings)
         for reason in report.doubted:
             report.notes[reason] = f"Some rows are kept although {reason}."
         new = [topic for topic in report.notes if topic not in self._told]
         self._told.update(new)
         notes = [printable(report.notes[topic]) for topic in new]
-        return Decoded(with_sizes(table, self._catalogue.sizes()), rows, skipped, unreadable, notes)
+        return Decoded(table, rows, skipped, unreadable, notes)
 
     def snapshot(self) -> dict[str, Any]:
         """Return the header, which is all that later records cannot show for themselves."""

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 from numba import extending, types
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from operators.model.arrays import Bytes
 from operators.model.compiled import inlined
 
-intrinsic: Any = extending.intrinsic  # its callers leave out the first argument
+# Type checkers do not know that a call of an intrinsic leaves out its first argument.
+intrinsic: Any = extending.intrinsic
+trailing_zeros: Any = numbers.trailing_zeros
 U = np.uint64  # Numba checks a signed index for being negative, which slows a loop over bytes
 WORD = U(8)
 _ONES, _TOPS = U(0x0101010101010101), U(0x8080808080808080)
@@ -44,7 +46,8 @@ def find_any(data: Bytes, at: int, a: Any, b: int, c: int) -> int:
         word = load_word(data, U(at))
         found = _marked(word, a) | _marked(word, b) | _marked(word, c)
         if found:
-            return at + np.int64(trailing_zeros(found) >> U(3))
+            skipped: Any = np.int64(trailing_zeros(found) >> U(3))
+            return at + skipped
         at += 8
     while data[at] != a and data[at] != b and data[at] != c:
         at += 1

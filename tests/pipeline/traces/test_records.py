@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from operators.settings import CacheSettings
 from pipeline.errors import HrsError
 from pipeline.traces.records import RecordDecoder
 from pipeline.traces.settings import TraceSettings
@@ -78,6 +79,12 @@ def test_a_date_that_needs_a_flag_is_never_guessed():
     assert len(out.unreadable) == 2
     assert "--date-order" in out.notes[0]
     assert len(RecordDecoder(TraceSettings(date_order="dmy")).decode(values).rows) == 2
+
+
+def test_a_capacity_in_bytes_needs_sizes():
+    decoder = RecordDecoder(TraceSettings(), cache=CacheSettings(capacity="1GB"))
+    [note] = decoder.decode([b'{"time": 1, "video": "a"}']).notes
+    assert "--default-size" in note
 
 
 def test_wrong_flags_fail_at_once():
