@@ -26,6 +26,7 @@ VIEWING_GAP = 300.0
 
 _PREFIXES = "kmgtp"
 _BYTES = re.compile(rf"(\d+(?:\.\d+)?) *(?:([{_PREFIXES}])(i?))?b", re.IGNORECASE)
+_BUDGET = re.compile(r"(\d+\.?\d*|\.\d+) *(%|dwpd)", re.IGNORECASE)
 _LARGEST = 2**60  # leaves room for sums in 64 bits
 
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
@@ -63,6 +64,8 @@ class ModelSettings(Struct, frozen=True, kw_only=True):
     ] = (1 / 30, 1 / 6, 1.0, 5.0, 24.0, 144.0, 1440.0)
     other_edges: Annotated[bool, _about("pooled: requests at other edges excite too.")] = True
     trends: Annotated[bool, _about("pooled: rising videos get weights of their own.")] = True
+    rhythms: Annotated[bool, _about("pooled: learn when crawlers and loops return.")] = True
+    calibration: Annotated[bool, _about("pooled: correct λ by the latest hits at each age.")] = True
     self_correction: Annotated[
         NonNegative, _about("pooled: α, how fast a video wears with its count; 0 is off.")
     ] = 0.2
@@ -120,6 +123,25 @@ def parse_capacity(text: str) -> Capacity:
     return Capacity(amount, in_bytes=match is not None)
 
 
+class WriteBudget(NamedTuple):
+    """At most one of these is above 0."""
+
+    share_of_misses: float = 0.0
+    drive_writes: float = 0.0  # per day
+
+
+def parse_write_budget(text: str) -> WriteBudget:
+    """Read a share of the misses (`30%`) or drive writes per day (`3dwpd`)."""
+    match = _BUDGET.fullmatch(text.strip())
+    amount, is_share = (float(match[1]), match[2] == "%") if match else (0.0, False)
+    if not 0 < amount <= (100 if is_share else 1e9):
+        raise ValueError(
+            f"--write-budget: {text!r} is neither a share of the misses (above 0%, up to 100%) "
+            "nor drive writes per day (such as 3dwpd)"
+        )
+    return WriteBudget(amount / 100, 0.0) if is_share else WriteBudget(0.0, amount)
+
+
 class CacheSettings(Struct, frozen=True, kw_only=True):
     """What an edge can hold, and what it is held for. All but `parts` may change at a restart."""
 
@@ -131,6 +153,10 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
         _about("Rank by expected hits, or by bytes saved; hits unless --parts is given."),
     ] = None
     default_size: Annotated[str, _about("The size of a video whose size is unknown.")] = "100MB"
+    write_budget: Annotated[
+        str | None,
+        _about("Limit writes to a share of the misses (30%) or drive writes per day (3dwpd)."),
+    ] = None
     prefetch_budget: Annotated[
         NonNegative, _about("pooled: origin fetches ahead of demand, a request.")
     ] = 0.0
@@ -152,6 +178,12 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
                 raise ValueError(f"{place}: {error}") from None
             if self.parts and place != "--default-size" and not parse_capacity(text).in_bytes:
                 raise ValueError(f"--parts needs {place} in bytes, such as 500GB, not {text!r}")
+        if self.write_budget is not None:
+            parse_write_budget(self.write_budget)
+
+    @property
+    def budget(self) -> WriteBudget:
+        return WriteBudget() if self.write_budget is None else parse_write_budget(self.write_budget)
 
     @property
     def saves_bytes(self) -> bool:

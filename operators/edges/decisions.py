@@ -2,8 +2,11 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.model.intensity import Model
+from operators.model.timing import Timing, adjusted
 from operators.stream.names import Names
 
 
@@ -35,7 +38,7 @@ class Tick:
     """The videos that changed at some edges since their ticks before, and what ranks them.
 
     The rows of `edges[e]` are those from `starts[e]` to `starts[e+1]`. The other fields are as in
-    `Intensities`, with a weight table, a horizon and a size power per edge.
+    `Intensities`, with a weight table, a horizon, a size power and a timing per edge.
     """
 
     time: float
@@ -44,13 +47,17 @@ class Tick:
     weights: Floats
     horizons: Floats
     size_powers: Ints
+    timings: list[Timing | None]
     starts: Ints
     videos: Names
     at: Floats
     states: Floats
-    intensity: Floats  # λ at `time`
+    intensity: Floats  # the excitation at `time`
     size: Ints
     cached: Flags
+    idle: Floats
+    timing_class: Ints
+    scheduled: Floats
     held_bytes: Ints | None = None
     held_parts: Ints | None = None
     worth: Floats | None = None
@@ -85,6 +92,21 @@ class Intensities:
     held_bytes: Ints | None = None
     held_parts: Ints | None = None
     worth: Floats | None = None
+    # See `operators.model.timing`. An edge that has learned nothing has no `timing`.
+    timing: Timing | None = None
+    idle: Floats | None = None  # each video's age at `at`, in seconds
+    timing_class: Ints | None = None
+    scheduled: Floats | None = None
+
+    def timed(
+        self, excitation: Floats, horizon: float | None = None, rows: slice = slice(None)
+    ) -> tuple[Floats, Floats]:
+        """Return what the rhythm and the calibration add to these videos' excitations."""
+        if self.idle is None or self.timing_class is None or self.scheduled is None:
+            return np.zeros(len(excitation)), np.zeros(len(excitation))
+        age = self.idle[rows] + np.maximum(self.time - self.at[rows], 0)
+        videos = excitation, age, self.timing_class[rows], self.scheduled[rows]
+        return adjusted(self.timing or Timing.neutral(), *videos, horizon)
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from operators.model.intensity import mean_kernels
 from operators.stream.names import Names
 from operators.stream.snapshots import Snapshot
 from operators.stream.table import joined, pair_keys, records
-from operators.stream.updates import Updates
+from operators.stream.updates import UNKNOWN_SPACING, Updates
 
 
 def migrated(snapshot: Snapshot, caches: EdgeGroup) -> Snapshot:
@@ -104,4 +104,6 @@ def _fill_window(caches: EdgeGroup, number: int, old: Snapshot, first_block: int
 
 def _updates(rows: Snapshot) -> Snapshot:
     names: Snapshot = {name: Names.of(rows[name]) for name in ("video", "edge")}
-    return Updates(**rows | names, count=np.ones(len(rows["due"]), np.int32)).snapshot()
+    count = np.ones(len(rows["due"]), np.int32)
+    spacing = np.tile(UNKNOWN_SPACING, (len(count), 1))
+    return Updates(**rows | names, count=count, spacing=spacing).snapshot()

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from operators.edges import held_parts, ranking, refit_window, ticks
+from operators.edges import held_parts, ranking, refit_window, rhythms, ticks
 from operators.edges.changes import net_changes
 from operators.edges.decisions import Changes, Contents, Leaders, NegativeEvents, Tick
 from operators.edges.held_parts import FOLLOW_SECONDS, Asked, HeldParts
@@ -57,6 +57,7 @@ class EdgeGroup(Stored):
         self._model, self._cache, self._trained = model, cache, trained
         self._prefetches = model.pooled and cache.prefetch_budget > 0
         tick = min(model.tick_hours, cache.prefetch_hours if self._prefetches else math.inf)
+        budget = cache.budget
         self._rules = Rules(
             pooled=model.pooled,
             parts=cache.parts,
@@ -68,6 +69,11 @@ class EdgeGroup(Stored):
             refit_window=float(model.refit_hours * HOUR),
             horizon=float(model.horizon),
             longest_horizon=float(model.forget_after),
+            rhythms=model.pooled and model.rhythms,
+            calibrates=model.pooled and model.calibration,
+            has_budget=any(budget),
+            share_of_misses=budget.share_of_misses,
+            drive_writes=budget.drive_writes,
         )
         self._fetches_ahead = self._prefetches or not self._rules.admits_misses
         first = first_model(model)
@@ -93,6 +99,8 @@ class EdgeGroup(Stored):
         differs = (edges[["capacity", "in_bytes"]] != before) | (self.ranked_by != ranked_by)
         self.ranked_by, group = ranked_by, self.storage.open()
         if differs.any():
+            for name in ("write_credit", "write_price", "earnings", "usual_cutoff"):
+                edges[name][differs] = 0  # their units may have changed
             ranking.reappraise(group, np.flatnonzero(differs), now)
             yield from self._decide(group, self._no_events(), now)
         yield from self._publisher(now).contents(np.arange(len(edges)))
@@ -161,7 +169,8 @@ class EdgeGroup(Stored):
         if len(negative := np.flatnonzero((kind == NEGATIVE) | (kind == SILENCE))):
             self.negative_rows = np.append(self.negative_rows, rows[negative])
             self.negative_times = np.append(self.negative_times, u.time[source[negative]])
-        return Events(bounds, due, kind, count, size, rows, source, u.state)
+        timing = np.empty(len(rows), np.float32), np.empty(len(rows), np.int8)
+        return Events(bounds, due, kind, count, size, rows, source, u.state, u.spacing, *timing)
 
     def _no_events(self) -> Events:
         none = np.empty(0, np.int64)
@@ -219,6 +228,8 @@ class EdgeGroup(Stored):
         edges, numbers = group.edges, np.flatnonzero(ticks_now)
         refitted = numbers[edges["next_refit"][numbers] <= now]
         ticks.tick(group, numbers, now)
+        if self._rules.rhythms:
+            rhythms.fit_if_due(group, now)
         if self._model.pooled:
             self.refitter.thin_samples(numbers, now)
             if len(refitted):
@@ -253,7 +264,7 @@ class EdgeGroup(Stored):
         videos, cache = group.videos, self._cache
         is_recent = videos["at"] > now - self._model.forget_after * HOUR
         if is_crowded and not self._fetches_ahead:
-            is_recent &= videos["watched"] | videos["keeps_size"]
+            is_recent &= videos["watched"] | videos["keeps_size"] | (videos["scheduled"] > 0)
         wanted = is_recent | (videos["place"] != NONE) | videos["changed"] | videos["serving"]
         wanted[self.score.pending["row"]] = True
         if cache.parts:

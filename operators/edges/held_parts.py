@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from operators.edges import ranking, worth
+from operators.edges import ranking, worth, write_budget
 from operators.edges.ranking import Cache, cache_of
 from operators.edges.tables import Events, Group, mark_changed
 from operators.model.arrays import Flags, Floats, Ints, Records
@@ -111,11 +111,10 @@ def mark_under_way(group: Group, rows: Ints, now: float) -> None:
 def _update(cache: Cache, events: Events, i: int) -> None:
     row, now, video = events.row[i], events.due[i], cache.group.videos[events.row[i]]
     if events.kind[i] == REQUEST:
-        ranking.review_if_due(cache, ranking.CREDIT_PER_REQUEST, now)
+        ranking.note_request(cache, row, now)
         if video.place != NONE:
             worth.note_viewings(video, events.events[i], now)
-    ranking.keep_terms(cache, row, events.states[events.source[i]], now)
-    ranking.appraise(cache, row, now)
+    ranking.follow(cache, events, i)
 
 
 @inlined
@@ -142,8 +141,10 @@ def _fetch(cache: Cache, parts: Records, row: int, number: int, size: int, now: 
         worth.note_miss(video, now - part.missed_at if _is_remembered(edge, part, now) else np.inf)
         part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
         _put_first(video, parts, number)
+        write_budget.note_miss(cache.group.rules, edge, size, now)
     if on_disk and growth:
         edge.bytes_written += growth
+        write_budget.note_write(cache.group.rules, edge, growth)
         video.size += growth
         video.parts += not is_kept
         edge.used += growth if is_held else 0

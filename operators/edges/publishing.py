@@ -5,13 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from operators.edges.decisions import Contents, Leaders, NegativeEvents, Tick
-from operators.edges.ranking import priorities
+from operators.edges.ranking import expected_of, priorities
 from operators.edges.tables import Group, model_of
 from operators.edges.worth import density
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.intensity import sum_terms, write_terms
 from operators.model.kernels import softplus
+from operators.model.timing import NO_RHYTHM, Timing
 from operators.stream.key_groups import grouped
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE, NamedTable
@@ -38,8 +39,11 @@ class Publisher:
         at, intensity, worth = np.empty((3, len(rows)))
         size, held_bytes, held_parts, spans = np.empty((4, len(rows)), np.int64)
         cached = np.empty(len(rows), np.bool_)
+        idle, scheduled = np.empty((2, len(rows)))
+        timing_class = np.empty(len(rows), np.int64)
         columns = at, intensity, worth, size, held_bytes, held_parts, spans, cached
-        _describe(group, rows, self._now, np.ones(len(group.model.rates)), *columns)
+        timing = idle, timing_class, scheduled
+        _describe(group, rows, self._now, np.ones(len(group.model.rates)), *columns, *timing)
         return Tick(
             time=self._now,
             model=group.model,
@@ -47,6 +51,7 @@ class Publisher:
             weights=group.weights[numbers],
             horizons=group.edges["horizon"][numbers],
             size_powers=group.rules.saves_bytes - group.edges["in_bytes"][numbers].astype(int),
+            timings=self._timings(numbers),
             starts=starts,
             videos=self._videos.names_at(spans),
             at=at,
@@ -54,6 +59,9 @@ class Publisher:
             intensity=intensity,
             size=size,
             cached=cached,
+            idle=idle,
+            timing_class=timing_class,
+            scheduled=scheduled,
             held_bytes=held_bytes if parts else None,
             held_parts=held_parts if parts else None,
             worth=worth if parts else None,
@@ -70,6 +78,7 @@ class Publisher:
         best = [self._best_first(self._shortlist(number))[:LEADERS] for number in numbers.tolist()]
         tick = self.tick(np.concatenate(best))
         videos, names = tick.videos.texts(), ["at", "states", "size", "cached"]
+        names += ["idle", "timing_class", "scheduled"]
         names += ["held_bytes", "held_parts", "worth"] if self._group.rules.parts else []
         for e, edge in enumerate(tick.edges):
             own, model = (
@@ -78,7 +87,18 @@ class Publisher:
             )
             ranked_by = model, float(tick.horizons[e]), int(tick.size_powers[e])
             columns = {name: getattr(tick, name)[own] for name in names}
-            yield Leaders(edge, self._now, *ranked_by, videos[own], **columns)
+            yield Leaders(
+                edge, self._now, *ranked_by, videos[own], **columns, timing=tick.timings[e]
+            )
+
+    def _timings(self, numbers: Ints) -> list[Timing | None]:
+        group = self._group
+        timings: list[Timing | None] = [None] * len(numbers)
+        calibrations, has_rhythm = group.calibrations[numbers], group.edges["has_rhythm"][numbers]
+        for e in np.flatnonzero(has_rhythm | (calibrations != 1).any(axis=1)).tolist():
+            rhythm = group.rhythms[numbers[e]].copy() if has_rhythm[e] else NO_RHYTHM
+            timings[e] = Timing(rhythm, calibrations[e])
+        return timings
 
     def _heap(self, number: int) -> slice:
         start = self._group.edges["heap_start"][number]
@@ -120,6 +140,9 @@ def _describe(
     held_parts: Ints,
     spans: Ints,
     cached: Flags,
+    idle: Floats,
+    timing_class: Ints,
+    scheduled: Floats,
 ) -> None:
     terms = group.scratch[: len(ones)]
     for i, row in enumerate(rows):
@@ -128,9 +151,10 @@ def _describe(
         write_terms(model, group.states[row], terms)
         intensity[i] = softplus(sum_terms(model, terms, hours_old, ones), model.softplus_scale)
         at[i], spans[i], cached[i] = video.at, video.name, video.place != NONE
+        idle[i], timing_class[i], scheduled[i] = video.idle, video.timing_class, video.scheduled
         size[i] = video.size or group.rules.default_size
         if group.rules.parts:
             size[i] //= max(video.parts, 1)
             held_bytes[i], held_parts[i] = video.size * cached[i], video.parts * cached[i]
-            expected = sum_terms(model, terms, hours_old, group.means[video.edge])
+            expected = expected_of(group, row, now)
             worth[i] = density(video, expected, now) / expected if cached[i] and expected > 0 else 1

@@ -9,17 +9,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from operators.edges import calibration, write_budget
 from operators.edges.tables import Events, Group, mark_changed, model_of
 from operators.edges.worth import density
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, expanded, inlined
 from operators.model.intensity import Model, sum_terms, write_terms
 from operators.model.kernels import decayed, kernel
+from operators.model.timing import STARTS, step_of
 from operators.stream import heap
 from operators.stream.heap import Heap
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE
-from operators.stream.updates import REQUEST
+from operators.stream.updates import IDLE, REQUEST
 
 # A review falls when this credit reaches the number of videos held. Stale priorities cost hits
 # mostly where the cache turns over quickly, so admissions earn the most.
@@ -30,6 +32,7 @@ class Cache(NamedTuple):
     """One edge's view of its group."""
 
     group: Group
+    number: int
     edge: Any  # its record
     model: Model
     means: Floats
@@ -41,7 +44,7 @@ def cache_of(group: Group, number: int) -> Cache:
     edge = group.edges[number]
     keys, rows = group.heap_keys[edge.heap_start :], group.heap_rows[edge.heap_start :]
     held = Heap(keys, rows, group.heap_sizes[number:], group.heap_places)
-    return Cache(group, edge, model_of(group, number), group.means[number], held)
+    return Cache(group, number, edge, model_of(group, number), group.means[number], held)
 
 
 @compiled
@@ -57,11 +60,13 @@ def react(group: Group, events: Events) -> None:
                 cache.edge.used -= _room(cache, row) if is_held else 0
                 video.size, video.keeps_size = events.size[i], False
                 cache.edge.used += _room(cache, row) if is_held else 0
+            if events.kind[i] == REQUEST and not is_held:
+                missed = events.events[i] * _room(cache, row)
+                write_budget.note_miss(group.rules, cache.edge, missed, now)
             if is_wanted:
-                review_if_due(cache, CREDIT_PER_REQUEST, now)
+                note_request(cache, row, now)
             if is_held or is_wanted:
-                keep_terms(cache, row, events.states[events.source[i]], now)
-                appraise(cache, row, now)
+                follow(cache, events, i)
             if is_held:
                 rerank(cache, row, now)
             elif is_wanted:
@@ -75,7 +80,7 @@ def reappraise(group: Group, edges: Ints, now: float) -> None:
         cache = cache_of(group, number)
         cache.edge.used = 0
         for row in cache.held.rows[: cache.edge.held]:
-            keep_terms(cache, row, group.states[row], group.videos[row].at)
+            _recall(cache, row)
             cache.edge.used += _room(cache, row)
         _review(cache, now)
         _trim(cache, now)
@@ -91,12 +96,9 @@ def review(group: Group, edges: Ints, now: float) -> None:
 @compiled
 def priorities(group: Group, rows: Ints, now: float, result: Floats) -> None:
     """Write priorities and change nothing, so that looking never alters a later decision."""
-    terms = group.scratch[: len(group.model.rates)]
     for i, row in enumerate(rows):
         cache = cache_of(group, group.videos[row].edge)
-        write_terms(cache.model, group.states[row], terms)
-        expected = sum_terms(cache.model, terms, (now - group.videos[row].at) / HOUR, cache.means)
-        result[i] = priority_of(cache, row, expected, now)
+        result[i] = priority_of(cache, row, expected_of(group, row, now), now)
 
 
 @compiled
@@ -107,7 +109,7 @@ def fetch_ahead(
     cache, fetched = cache_of(group, number), 0
     for i, row in enumerate(rows):
         if fetched < most and admit(cache, row, ranks[i], margin, now):
-            keep_terms(cache, row, group.states[row], group.videos[row].at)
+            _recall(cache, row)
             appraise(cache, row, now)
             fetched += 1
     cache.edge.prefetches += fetched
@@ -115,9 +117,41 @@ def fetch_ahead(
 
 
 @inlined
-def keep_terms(cache: Cache, row: int, state: Floats, at: float) -> None:
-    write_terms(cache.model, state, cache.group.terms[row])
-    cache.group.videos[row].terms_at = at
+def expected_of(group: Group, row: int, now: float) -> float:
+    """Return the requests per hour that a video ranks by, from its latest state."""
+    video, terms = group.videos[row], group.scratch[: len(group.model.rates)]
+    model, step = model_of(group, video.edge), step_of(video.idle + (now - video.at))
+    write_terms(model, group.states[row], terms)
+    mean = sum_terms(model, terms, (now - video.at) / HOUR, group.means[video.edge])
+    return _timed(group, video.edge, (1 - video.scheduled) * mean, video.timing_class, step)
+
+
+@inlined
+def note_request(cache: Cache, row: int, now: float) -> None:
+    """Review the cache if that is due, and learn from a hit. The request's state comes after."""
+    group, edge, video = cache.group, cache.edge, cache.group.videos[row]
+    edge.review_credit += CREDIT_PER_REQUEST
+    if edge.review_credit > edge.held:
+        _review(cache, now)
+    edge.calibration_requests += 1
+    if group.rules.calibrates and video.place != NONE and _step_now(video, now):
+        rate, terms, hours = 1e-30, group.terms[row], (now - video.terms_at) / HOUR
+        for k in range(len(terms)):
+            rate += terms[k] * kernel(cache.model.rates[k], hours)
+        rhythm = group.rhythms[cache.number, video.terms_class, video.terms_step]
+        weight = calibration.weight(edge, _by_size(cache, row, rate))
+        counts = group.calibration_counts[cache.number]
+        counts[calibration.SEEN, video.terms_step] += weight * rate / (rate + rhythm)
+
+
+@inlined
+def follow(cache: Cache, events: Events, i: int) -> None:
+    """Rank a video by an update from now on."""
+    row, now, source = events.row[i], events.due[i], events.source[i]
+    idle = 0.0 if events.kind[i] == REQUEST else events.spacing[source, IDLE]
+    state = events.states[source]
+    _keep_terms(cache, row, state, now, idle, events.scheduled[i], events.timing_class[i])
+    appraise(cache, row, now)
 
 
 @inlined
@@ -125,24 +159,32 @@ def appraise(cache: Cache, row: int, now: float) -> None:
     """Work out the requests that a video is expected to get, from its terms."""
     video = cache.group.videos[row]
     hours_old = (now - video.terms_at) / HOUR
-    video.expected = sum_terms(cache.model, cache.group.terms[row], hours_old, cache.means)
+    mean = sum_terms(cache.model, cache.group.terms[row], hours_old, cache.means)
+    step = _step_now(video, now)
+    video.expected = _timed(cache.group, cache.number, mean, video.terms_class, step)
 
 
 @inlined
 def priority_of(cache: Cache, row: int, expected: float, now: float) -> float:
     """What a video is expected to save, in hits or bytes, for the room that it takes."""
+    if cache.group.rules.parts:
+        expected = density(cache.group.videos[row], expected, now)
+    return _by_size(cache, row, expected)
+
+
+@inlined
+def _by_size(cache: Cache, row: int, rate: float) -> float:
     rules, video = cache.group.rules, cache.group.videos[row]
     if rules.parts:
-        rate = density(video, expected, now)
         return (
             rate
             if rules.saves_bytes
             else rate * max(video.parts, 1) / (video.size or rules.default_size)
         )
     if rules.saves_bytes == cache.edge.in_bytes:
-        return expected
+        return rate
     size = video.size or rules.default_size
-    return expected * size if rules.saves_bytes else expected / size
+    return rate * size if rules.saves_bytes else rate / size
 
 
 @inlined
@@ -155,15 +197,22 @@ def rerank(cache: Cache, row: int, now: float) -> None:
 
 @inlined
 def admit(cache: Cache, row: int, priority: float, margin: float, now: float) -> bool:
-    """Hold a video if all that must leave for it are weaker by `margin`."""
+    """Hold a video if all that must leave for it are weaker by `margin`, and by a write's price."""
     held, edge = cache.held, cache.edge
     limit, before = edge.capacity - _room(cache, row), edge.held
     if limit < 0:
         return False
+    if cache.group.rules.has_budget:
+        weakest = held.keys[0] if edge.held else 0.0
+        margin += write_budget.price(edge, weakest)
+        if priority <= margin + (weakest if edge.used > limit else 0.0):
+            return False
+        if not write_budget.can_pay(edge, _room(cache, row)):
+            return False
     while edge.used > limit and held.keys[0] + margin < priority:
-        key, weakest = held.keys[0], heap.pop(held)
-        edge.used -= _room(cache, weakest)
-        held.keys[edge.held], held.rows[edge.held] = key, weakest  # just past the heap's end
+        key, leaver = held.keys[0], heap.pop(held)
+        edge.used -= _room(cache, leaver)
+        held.keys[edge.held], held.rows[edge.held] = key, leaver  # just past the heap's end
     if edge.used > limit:  # a video in its way is stronger, so no one leaves
         while edge.held < before:
             _hold(cache, held.rows[edge.held], held.keys[edge.held])
@@ -177,10 +226,35 @@ def admit(cache: Cache, row: int, priority: float, margin: float, now: float) ->
 
 
 @inlined
-def review_if_due(cache: Cache, credit: int, now: float) -> None:
-    cache.edge.review_credit += credit
-    if cache.edge.review_credit > cache.edge.held:
-        _review(cache, now)
+def _recall(cache: Cache, row: int) -> None:
+    video, state = cache.group.videos[row], cache.group.states[row]
+    _keep_terms(cache, row, state, video.at, video.idle, video.scheduled, video.timing_class)
+
+
+@inlined
+def _keep_terms(
+    cache: Cache, row: int, state: Floats, at: float, idle: float, scheduled: float, kind: int
+) -> None:
+    video, terms = cache.group.videos[row], cache.group.terms[row]
+    write_terms(cache.model, state, terms)
+    for k in range(len(terms) if scheduled else 0):
+        terms[k] *= 1 - scheduled
+    video.terms_at, video.terms_request = at, at - idle
+    video.terms_class, video.terms_step = kind, step_of(idle)
+
+
+@inlined
+def _step_now(video: Any, now: float) -> int:
+    age = now - video.terms_request
+    if age >= STARTS[video.terms_step + 1]:
+        video.terms_step = step_of(age)
+    return video.terms_step
+
+
+@inlined
+def _timed(group: Group, number: int, mean: float, kind: int, step: int) -> float:
+    mean *= group.calibrations[number, step]
+    return mean + group.outlooks[number, kind, step] if group.edges[number].has_rhythm else mean
 
 
 @inlined
@@ -188,17 +262,32 @@ def _review(cache: Cache, now: float) -> None:
     held, rates, shared = cache.held, cache.model.rates, cache.group.scratch
     for k in range(len(rates)):
         shared[k] = kernel(rates[k], (now - cache.edge.reviewed_at) / HOUR)
-    for place in range(cache.edge.held):
-        row, expected = held.rows[place], 0.0
+    group, edge, exposed = cache.group, cache.edge, 0.0
+    if group.rules.calibrates:
+        exposed = calibration.hours_since_review(edge, now)
+    due = group.calibration_counts[cache.number, calibration.EXPECTED]
+    for place in range(edge.held):
+        row, rate, mean = held.rows[place], 0.0, 0.0
         video, terms = cache.group.videos[row], cache.group.terms[row]
         untouched = video.terms_at == cache.edge.reviewed_at
         hours = (now - video.terms_at) / HOUR
         for k in range(len(rates)):
             terms[k] = decayed(terms[k], shared[k] if untouched else kernel(rates[k], hours))
-            expected += terms[k] * cache.means[k]
-        video.terms_at, video.expected = now, expected
-        held.keys[place] = priority_of(cache, row, expected, now)
+            rate, mean = rate + terms[k], mean + terms[k] * cache.means[k]
+        step = _step_now(video, now)
+        if exposed and step:
+            due[step] += exposed * rate * calibration.weight(edge, _by_size(cache, row, rate))
+        video.terms_at, video.expected = now, mean
+    if group.rules.calibrates:
+        calibration.fit_if_due(group, cache.number)
+    for place in range(edge.held):
+        row, video = held.rows[place], group.videos[held.rows[place]]
+        kind, step = video.terms_class, video.terms_step
+        video.expected = _timed(group, cache.number, video.expected, kind, step)
+        held.keys[place] = priority_of(cache, row, video.expected, now)
     heap.reorder(held)
+    if edge.held:
+        edge.usual_cutoff += (max(held.keys[0], 0.0) - edge.usual_cutoff) / 10
     cache.edge.review_credit, cache.edge.reviewed_at = 0, now
 
 
@@ -227,9 +316,11 @@ def _flip(cache: Cache, row: int, admitted: bool, now: float) -> None:
         video.admitted_at = second
     else:
         video.evicted_at = second
-    if cache.group.rules.parts and video.admitted_at == second:
+    if video.admitted_at == second:
         # An eviction in the second of the admission cancels it, so nothing was written.
-        cache.edge.bytes_written += video.size if admitted else -video.size
+        written = _room(cache, row) if admitted else -_room(cache, row)
+        write_budget.note_write(cache.group.rules, cache.edge, written)
+        cache.edge.bytes_written += written if cache.group.rules.parts else 0
 
 
 @inlined

@@ -3,22 +3,25 @@
 One update in every `stride` has its video watched until the next. A request counts if its video was
 being watched, and only watched videos are exposed. The choice is blind to what follows, so the
 likelihood needs no correction, and a busy edge does this work for few of its requests.
+Requests that the edge's rhythm explains are left out, so that crawlers do not shape the weights.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from operators.edges import rhythms
 from operators.edges.tables import Events, Group, mark_changed, model_of
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.edge_fit import BLOCK, Sample
 from operators.model.intensity import REGIMES, blend
 from operators.model.kernels import BETA, PHI, decayed, kernel
+from operators.model.timing import class_of
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, NamedTable, grown
-from operators.stream.updates import REQUEST
+from operators.stream.updates import IDLE, INTERVAL, REQUEST
 
 
 class Window(NamedTuple):
@@ -89,16 +92,17 @@ def observe(group: Group, window: Window, events: Events) -> None:
             now, beyond = events.due[first], first
             # All of an instant's requests are sampled before any is applied: λ sees only the past.
             while beyond < end and events.due[beyond] == now:
-                if events.kind[beyond] == REQUEST and group.videos[events.row[beyond]].watched:
-                    _pass_time(group, window, number, now)
-                    for _ in range(min(events.events[beyond], BLOCK)):
-                        _sample(group, window, number, events.row[beyond])
+                if events.kind[beyond] == REQUEST:
+                    _note_request(group, window, events, beyond)
                 beyond += 1
             for i in range(first, beyond):
                 row, video = events.row[i], group.videos[events.row[i]]
                 if video.watched:
                     _pass_time(group, window, number, now)
                     _add(group, window, row, -1.0)
+                    if group.rules.rhythms:
+                        rhythms.note_wait(group, row, now)
+                _keep_timing(group, events, i)
                 state, sent = group.states[row], events.states[events.source[i]]
                 for j in range(len(state)):
                     state[j] = sent[j]
@@ -120,6 +124,33 @@ def stop_watching(group: Group, window: Window, rows: Ints) -> None:
 
 
 @inlined
+def _note_request(group: Group, window: Window, events: Events, i: int) -> None:
+    video = group.videos[events.row[i]]
+    edge, chance = group.edges[video.edge], 0.0
+    events.scheduled[i] = 0
+    if group.rules.rhythms:
+        chance = rhythms.note_request(group, events, i)
+    if not video.watched:
+        return
+    edge.unscheduled += 1 - chance
+    if edge.unscheduled >= 1:
+        edge.unscheduled -= 1
+        _pass_time(group, window, video.edge, events.due[i])
+        for _ in range(min(events.events[i], BLOCK)):
+            _sample(group, window, video.edge, events.row[i])
+
+
+@inlined
+def _keep_timing(group: Group, events: Events, i: int) -> None:
+    video, spacing = group.videos[events.row[i]], events.spacing[events.source[i]]
+    if events.kind[i] == REQUEST:
+        video.idle, video.scheduled = 0, events.scheduled[i]
+    else:
+        video.idle, events.scheduled[i] = spacing[IDLE], video.scheduled
+    video.timing_class = events.timing_class[i] = class_of(spacing[INTERVAL], video.scheduled)
+
+
+@inlined
 def _write_features(group: Group, row: int, features: Floats) -> None:
     """Write them as of the time that its edge's sums stand at."""
     rates, state, video = group.model.rates, group.states[row], group.videos[row]
@@ -132,7 +163,7 @@ def _write_features(group: Group, row: int, features: Floats) -> None:
 
 @inlined
 def _add(group: Group, window: Window, row: int, sign: float) -> None:
-    number = group.videos[row].edge
+    number, sign = group.videos[row].edge, sign * (1 - group.videos[row].scheduled)
     _write_features(group, row, group.scratch)
     for regime, share in enumerate(blend(model_of(group, number), group.states[row])):
         if share:
@@ -170,7 +201,7 @@ def _sample(group: Group, window: Window, number: int, row: int) -> None:
     block = ring[turn]
     _write_features(group, row, blocks.features[block, slot])
     for regime, share in enumerate(blend(model_of(group, number), group.states[row])):
-        blocks.shares[block, slot, regime] = share
+        blocks.shares[block, slot, regime] = share * (1 - group.videos[row].scheduled)
     edge.sampled += 1
     if slot == BLOCK - 1:
         blocks.end[block], exposure = edge.window_at, window.exposure[number]

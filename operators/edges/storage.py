@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from operators.edges import calibration, rhythms
 from operators.edges.refit_window import RefitWindow
 from operators.edges.tables import EDGE, FLIP, VIDEO, Group, Listed, Rules
 from operators.model.arrays import Flags, Ints
 from operators.model.intensity import Model
 from operators.model.kernels import PHI
+from operators.model.timing import Timing
 from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, NamedTable, grown, renumbered
 
@@ -18,8 +20,20 @@ class Storage(Stored):
         self._model, self._rules = model, rules
         scales = len(model.rates) - 2
         self.window = RefitWindow(scales, window_requests)
+        neutral = Timing.neutral()
+        self._timing = {
+            "rhythms": neutral.rhythm,
+            "outlooks": neutral.rhythm,
+            "rhythm_counts": rhythms.BLANK_COUNTS,
+            "calibrations": neutral.calibration,
+            "calibration_counts": calibration.BLANK_COUNTS,
+        }
         self.edges = NamedTable(
-            EDGE, weights=model.weights, means=np.ones(scales + 2), **self.window.edge_vectors
+            EDGE,
+            weights=model.weights,
+            means=np.ones(scales + 2),
+            **self._timing,
+            **self.window.edge_vectors,
         )
         self.videos = NamedTable(
             VIDEO,
@@ -29,6 +43,7 @@ class Storage(Stored):
         self.heap_keys, self.heap_rows = np.empty(0), np.empty(0, np.int32)
         self._changed = Listed(np.empty(0, np.int64), np.zeros(1, np.int64))
         self._scratch = np.empty(2 * scales + 1)
+        self._state_scratch = np.empty(PHI + 2 * scales, np.float32)
 
     def open(self, admissions: Ints | int = 0) -> Group:
         """Return the arrays, with room for this many admissions at each edge."""
@@ -45,6 +60,7 @@ class Storage(Stored):
             edges,
             self.edges.vectors("weights"),
             self.edges.vectors("means"),
+            *map(self.edges.vectors, self._timing),
             self.videos.records,
             self.videos.vectors("state"),
             self.videos.vectors("terms"),
@@ -53,6 +69,7 @@ class Storage(Stored):
             self.edges.field("held"),
             self.videos.field("place"),
             self._scratch,
+            self._state_scratch,
             Listed(np.empty(most_flips, FLIP.dtype), np.zeros(1, np.int64)),
             self._changed,
         )
@@ -80,6 +97,11 @@ class Storage(Stored):
     def restore(self, snapshot: Snapshot) -> None:
         super().restore(snapshot)
         self._changed = Listed(snapshot["changed"], np.array([len(snapshot["changed"])]))
+        # What has been switched off since must not go on acting.
+        for name, blank in self._timing.items():
+            if not (self._rules.calibrates if "calibration" in name else self._rules.rhythms):
+                self.edges.vectors(name)[:] = blank
+        self.edges.records["has_rhythm"] &= self._rules.rhythms
 
     def _list_changed(self, rows: Ints) -> None:
         self._changed.items[: len(rows)], self._changed.length[0] = rows, len(rows)

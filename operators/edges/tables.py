@@ -11,6 +11,7 @@ import numpy as np
 from operators.model.arrays import Floats, Ints, Records
 from operators.model.compiled import inlined
 from operators.model.intensity import Model
+from operators.model.timing import STEPS
 from operators.stream.schedule import HISTORY
 from operators.stream.table import NO_ROW, record
 
@@ -20,7 +21,7 @@ TOTALS = (
     *("viewings", "bytes_requested", "bytes_hit", "bytes_written"),
 )
 
-# Its vectors are `weights`, and `means`: each kernel's mean over the horizon.
+# Its vectors are `weights`, `means` (each kernel's mean over the horizon), and those of its timing.
 EDGE = record(
     key=0,
     name=0,
@@ -45,6 +46,18 @@ EDGE = record(
     reviewed_at=0.0,
     prefetch_credit=0.0,
     prefetch_margin=0.1,  # as a share of the weakest held video's priority
+    # See `write_budget.py`.
+    write_credit=0.0,
+    write_price=0.0,
+    earnings=0.0,  # the credit earned lately, which is the most that can be saved
+    earned_at=-np.inf,
+    # See `rhythms.py` and `calibration.py`.
+    has_rhythm=False,
+    rhythm_at=-np.inf,
+    rhythm_requests=0,  # since then
+    calibration_requests=0,
+    usual_cutoff=0.0,
+    unscheduled=0.0,  # the part of a request that the refit window is owed
     # What was published.
     seq=0,
     contents_at=-np.inf,
@@ -66,7 +79,15 @@ VIDEO = record(
     at=-np.inf,  # when its latest update was due
     size=0,  # bytes; 0 until a request has told. Under --parts, the bytes that it holds
     place=NO_ROW,  # in its edge's heap of held videos, or NONE
+    # Its timing as of `at`; see `operators.model.timing`.
+    idle=np.float32(np.inf),  # its age, in seconds
+    scheduled=np.float32(0),
+    timing_class=np.int8(0),
+    # The ranking goes through updates after they have been kept, so it has copies of its own.
     terms_at=0.0,
+    terms_request=-np.inf,  # the time of the last request
+    terms_class=np.int8(0),
+    terms_step=np.int8(STEPS - 1),
     expected=0.0,  # the mean λ over the horizon, when it was last worked out
     serving=False,  # whether the edge holds it, given the delay of decisions
     watched=False,  # whether the refit window follows it until its next update
@@ -102,6 +123,11 @@ class Rules(NamedTuple):
     refit_window: float  # seconds
     horizon: float  # in turnovers of the cache
     longest_horizon: float  # hours
+    rhythms: bool
+    calibrates: bool
+    has_budget: bool
+    share_of_misses: float  # one of these two is the budget, and the other is 0
+    drive_writes: float
 
 
 class Listed(NamedTuple):
@@ -123,6 +149,11 @@ class Group(NamedTuple):
     edges: Records
     weights: Floats
     means: Floats
+    rhythms: Floats
+    outlooks: Floats
+    rhythm_counts: Floats
+    calibrations: Floats
+    calibration_counts: Floats
     videos: Records
     states: Floats
     terms: Floats
@@ -131,6 +162,7 @@ class Group(NamedTuple):
     heap_sizes: Ints  # the edges' field `held`
     heap_places: Ints  # the videos' field `place`
     scratch: Floats  # one number per weight of a regime
+    state_scratch: Floats
     flips: Listed
     changed: Listed  # the rows whose field `changed` is set
 
@@ -144,8 +176,11 @@ class Events(NamedTuple):
     events: Ints  # how many each stands for
     size: Ints
     row: Ints
-    source: Ints  # its row of `states`, which are too large to be worth sorting
+    source: Ints  # its row of the next two, which are too large to be worth sorting
     states: Floats
+    spacing: Floats
+    scheduled: Floats  # these two are filled in as the updates are kept
+    timing_class: Ints
 
 
 @inlined

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from operators.edges.rhythms import look_ahead
 from operators.edges.tables import Group
 from operators.model.arrays import Floats, Ints, Records
 from operators.model.compiled import compiled
@@ -54,3 +55,5 @@ def tick(group: Group, numbers: Ints, now: float) -> None:
             edge.horizon = horizon = min(rules.horizon * turnover, rules.longest_horizon)
             for k, rate in enumerate(group.model.rates):
                 group.means[number, k] = kernel_integral(rate, horizon) / horizon if horizon else 1
+            if edge.has_rhythm:
+                look_ahead(group, number)

@@ -16,6 +16,12 @@ SILENCE = 2  # one that silence made
 REFRESH = 3  # requests at other edges, or a model file
 REFITTED = 4
 
+# The columns of `spacing`, in seconds. IDLE is the time since the video's last request at the edge
+# (for a request, since the one before), and infinite if there was none. The others are its last two
+# intervals between requests, or 0.
+IDLE, INTERVAL, INTERVAL_BEFORE = range(3)
+UNKNOWN_SPACING = np.array([np.inf, 0, 0], np.float32)
+
 
 @dataclass(frozen=True)
 class Updates(Timed):
@@ -30,13 +36,15 @@ class Updates(Timed):
     kind: Ints
     count: Ints  # of events: requests at the same instant may share one update
     state: Floats  # as of `due`, in 32 bits, laid out as in `operators.model.kernels`
+    spacing: Floats
 
     @classmethod
     def none(cls, state_width: int) -> Self:
         times, numbers, names = np.empty(0), np.empty(0, np.int64), Names.of([])
         kind, count = np.empty(0, np.int8), np.empty(0, np.int32)
         state = np.empty((0, state_width), np.float32)
-        return cls(times, times, numbers, numbers, names, names, numbers, kind, count, state)
+        ids, spacing = (numbers, numbers, names, names), UNKNOWN_SPACING[None][:0]
+        return cls(times, times, *ids, numbers, kind, count, state, spacing)
 
 
 @dataclass(frozen=True)

@@ -16,11 +16,20 @@ from operators.model.kernels import (
     kernel,
     restrain,
 )
+from operators.model.timing import TOO_SOON
 from operators.stream import heap
 from operators.stream.heap import Heap
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE
-from operators.stream.updates import NEGATIVE, REFRESH, REQUEST, SILENCE
+from operators.stream.updates import (
+    IDLE,
+    INTERVAL,
+    INTERVAL_BEFORE,
+    NEGATIVE,
+    REFRESH,
+    REQUEST,
+    SILENCE,
+)
 
 # One request refreshes at most this many other edges, so its work does not grow with their number.
 FAN_OUT = 4
@@ -69,19 +78,21 @@ class Outgoing(NamedTuple):
     kind: Ints
     events: Ints
     state: Floats
+    spacing: Floats
 
     @classmethod
     def empty(cls, room: int, scales: int) -> "Outgoing":
         kinds = (float, float, *[np.int64] * 5, np.int8, np.int32)
         state = np.empty((room, PHI + 2 * scales), np.float32)
-        return cls._make([np.zeros(1, np.int64), *(np.empty(room, kind) for kind in kinds), state])
+        columns = [np.empty(room, kind) for kind in kinds]
+        return cls._make([np.zeros(1, np.int64), *columns, state, np.empty((room, 3), np.float32)])
 
 
 @compiled
 def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> None:
     """Apply events in order, with the silences between them and up to `through`."""
     pairs, silences, rules = group.pairs, group.silences, group.rules
-    unsent = 0
+    unsent, waited = 0, 0.0
     for i in range(len(events.due)):
         now, row, kind = events.due[i], events.pair[i], events.kind[i]
         if silences.size[0] and silences.keys[0] <= now:
@@ -103,6 +114,10 @@ def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> Non
             continue
 
         excite(state, rules.rates, lateness)
+        if not unsent:
+            waited = events.time[i] - pair.last_request
+            if TOO_SOON <= waited < np.inf:
+                pair.interval, pair.interval_before = waited, pair.interval
         pair.last_request = max(pair.last_request, events.time[i])
         _await_silence(group, row, now)
         if rules.other_edges:  # only `pooled` has them, and its α is 0
@@ -113,7 +128,7 @@ def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> Non
         goes_on = after > i and events.due[after] == now and events.kind[after] == REQUEST
         if not (goes_on and rules.pooled and events.pair[after] == row):
             _send(group, row, REQUEST, events.time[i], unsent, out)
-            unsent = 0
+            out.spacing[out.length[0] - 1, IDLE], unsent = waited, 0
         if rules.other_edges and not (goes_on and pairs[events.pair[after]].video == pair.video):
             _refresh_siblings(group, row, now, out)
     _end_silences(group, through, out)
@@ -223,6 +238,9 @@ def _send(group: Group, row: int, kind: int, time: float, count: int, out: Outgo
     out.kind[i], out.events[i] = kind, count
     out.video_key[i], out.video[i] = video.key, video.name
     out.edge_key[i], out.edge[i] = edge.key, edge.name
+    spacing = out.spacing[i]
+    spacing[IDLE] = pair.at - pair.last_request
+    spacing[INTERVAL], spacing[INTERVAL_BEFORE] = pair.interval, pair.interval_before
     state, sent, everywhere = group.states[row], out.state[i], group.phi[pair.video]
     own = state[len(state) - scales :]
     for j in range(len(state) - scales):

@@ -25,7 +25,7 @@ class Explanation:
     intensity: float
     parts: dict[str, float]  # they add up to the intensity
     horizon_hours: float
-    expected: float  # the mean intensity over the horizon
+    expected: float  # the mean intensity over the horizon, or up to a rhythm's next peak
     size_power: int  # priority = expected × size ** size_power × worth
     priority: float
     cutoff: float | None  # the weakest cached video's priority
@@ -48,7 +48,8 @@ class Ranking:
     def __init__(self, tick: Intensities) -> None:
         self._tick = tick
         self._hours_old = np.maximum(tick.time - tick.at, 0) / HOUR
-        self._expected = intensities(tick.model, tick.states, self._hours_old, tick.horizon)
+        mean = intensities(tick.model, tick.states, self._hours_old, tick.horizon)
+        self._expected = mean + sum(tick.timed(mean, tick.horizon))
         self._priority = self._expected * tick.size.astype(float) ** tick.size_power
         if tick.worth is not None:
             self._priority *= tick.worth
@@ -60,10 +61,10 @@ class Ranking:
 
     def explain(self, row: int) -> Explanation:
         tick, priority = self._tick, self._priority
-        parts, held = (
-            split(tick.model, tick.states[row], self._hours_old[row]),
-            priority[tick.cached],
-        )
+        parts = split(tick.model, tick.states[row], self._hours_old[row])
+        rhythm, calibration = tick.timed(np.array([sum(parts.values())]), rows=slice(row, row + 1))
+        parts |= {"rhythm": float(rhythm[0]), "calibration": float(calibration[0])}
+        held = priority[tick.cached]
         return Explanation(
             video=tick.videos[row],
             edge=tick.edge,

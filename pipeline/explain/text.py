@@ -14,6 +14,8 @@ TERMS = {
     "other edges": "its requests at other edges",
     "self-correction": "the effect of having been watched a lot already",
     "restraint": "the effect of silences and negative events",
+    "rhythm": "the effect of a crawler or loop that is due, or not due yet",
+    "calibration": "how videos idle for as long have done just lately",
 }
 CUTOFF = "the priority of the weakest cached video"
 WORTH = "above 1 while viewers stream its held parts, and below if they skip the old ones"

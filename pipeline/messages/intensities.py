@@ -12,6 +12,7 @@ from operators.model import kernels
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.intensity import Model
+from operators.model.timing import NO_RHYTHM, Timing
 from pipeline.messages.json_text import (
     COMMA,
     NUMBER_BYTES,
@@ -59,18 +60,24 @@ def encode_tick(tick: Tick) -> Iterator[tuple[str, list[bytes]]]:
     cuts, parts = QuotedNames(tick.videos).in_parts(tick.starts, NUMBER_BYTES * len(lists))
     constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
     ranking = zip(
-        tick.edges, tick.weights, tick.horizons.tolist(), tick.size_powers.tolist(), strict=True
+        tick.edges,
+        tick.timings,
+        tick.weights,
+        tick.horizons.tolist(),
+        tick.size_powers.tolist(),
+        strict=True,
     )
     heads = [
-        b'%b"model":%b,"horizon":%a,"size_power":%d,"time":%d,'
+        b'%b"model":%b,%b"horizon":%a,"size_power":%d,"time":%d,'
         % (
             opening("intensities", edge),
             _model(weights.tobytes(), constants),
+            _timing(timing),
             horizon,
             power,
             tick.time,
         )
-        for edge, weights, horizon, power in ranking
+        for edge, timing, weights, horizon, power in ranking
     ]
     first = 0
     while first < len(parts):  # a few at a time, so that the buffer stays small
@@ -107,6 +114,7 @@ def decode_intensities(message: dict[str, Any]) -> Intensities:
     states[:, kernels.GAMMA_SUM] = message["gamma_sum"]
     for name, (column, usual) in _PARAMETER_FIELDS.items():
         states[:, column] = message.get(name, usual)
+    idle = np.array(message.get("idle", np.full(length, -1)), float)
     return Intensities(
         edge=message["edge"],
         time=message["time"],
@@ -119,7 +127,37 @@ def decode_intensities(message: dict[str, Any]) -> Intensities:
         size=np.array(message.get("size", np.zeros(length)), np.int64),
         cached=np.array(message["cached"], np.bool_),
         **{n: np.array(message[n], kind) for n, kind in _PARTS_FIELDS.items() if n in message},
+        timing=_read_timing(message),
+        idle=np.where(idle < 0, np.inf, idle),
+        timing_class=np.array(message.get("class", np.zeros(length)), np.int64),
+        scheduled=np.array(message.get("scheduled", np.zeros(length)), float),
     )
+
+
+def _timing(timing: Timing | None) -> bytes:
+    if timing is None:
+        return b""
+    fields = b'"calibration":%b,' % orjson.dumps(
+        timing.calibration, option=orjson.OPT_SERIALIZE_NUMPY
+    )
+    if timing.rhythm is NO_RHYTHM:
+        return fields
+    classes, steps = np.nonzero(timing.rhythm)
+    cells = {
+        "class": classes.tolist(),
+        "step": steps.tolist(),
+        "rate": timing.rhythm[classes, steps],
+    }
+    return b'%b"rhythm":%b,' % (fields, orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY))
+
+
+def _read_timing(message: dict[str, Any]) -> Timing | None:
+    if "calibration" not in message:
+        return None
+    rhythm = NO_RHYTHM.copy()
+    if cells := message.get("rhythm"):
+        rhythm[cells["class"], cells["step"]] = cells["rate"]
+    return Timing(rhythm, np.array(message["calibration"], np.float32))
 
 
 def _lists(tick: Tick) -> tuple[tuple[_List, ...], Floats]:
@@ -145,6 +183,11 @@ def _lists(tick: Tick) -> tuple[tuple[_List, ...], Floats]:
     add("psi", _REAL, kernels.PSI)
     add("gamma_sum", _REAL, kernels.GAMMA_SUM)
     add("n", _WHOLE, kernels.COUNT)
+    if not tick.model.softplus_scale:
+        add("idle", _WHOLE, np.where(tick.idle < np.inf, tick.idle, -1))
+        add("class", _WHOLE, tick.timing_class)
+        if tick.scheduled.any():
+            add("scheduled", _REAL, tick.scheduled)
     for name, (column, usual) in _PARAMETER_FIELDS.items() if tick.model.softplus_scale else ():
         if (tick.states[:, column] != usual).any():
             add(name, _REAL, column)

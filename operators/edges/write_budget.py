@@ -1,0 +1,60 @@
+"""Keeping an edge's writes within `--write-budget`, by admitting only the largest gains.
+
+An edge earns credit with time or with its misses, and admits nothing while it has none. A newcomer
+must also outrank what it displaces by a price. That rises with each write and falls as credit comes
+in, so it settles where the budget is just spent, with half of the savings left for a rush. Amounts
+are in the unit of the capacity.
+"""
+
+import math
+from typing import Any
+
+from operators.edges.tables import Rules
+from operators.model.compiled import inlined
+from operators.model.kernels import kernel
+from operators.stream.schedule import DAY, HOUR
+
+SAVED_SECONDS = 6 * HOUR  # credit is kept for about this long
+STEEPNESS = 2.0  # writing all the savings at once multiplies the price by e to this power
+LEAST_PRICE = 0.002  # as a share of the weakest priority, since a price of 0 could never rise
+
+
+@inlined
+def note_miss(rules: Rules, edge: Any, amount: int, now: float) -> None:
+    if not rules.has_budget:
+        return
+    seconds, edge.earned_at = now - edge.earned_at, now
+    earned = rules.share_of_misses * amount
+    if seconds < math.inf:
+        earned += rules.drive_writes * edge.capacity * min(seconds, SAVED_SECONDS) / DAY
+    edge.earnings = edge.earnings * kernel(1 / SAVED_SECONDS, seconds) + earned
+    edge.write_credit = min(edge.write_credit + earned, edge.earnings)
+    if edge.write_credit > 0:
+        _move_price(edge, -earned * 2 * edge.write_credit / edge.earnings)
+
+
+@inlined
+def note_write(rules: Rules, edge: Any, amount: int) -> None:
+    if rules.has_budget:
+        if edge.write_credit > 0:  # in debt, what held videos write says nothing of the price
+            _move_price(edge, amount)
+        edge.write_credit -= amount
+
+
+@inlined
+def price(edge: Any, weakest: float) -> float:
+    edge.write_price = max(edge.write_price, LEAST_PRICE * weakest)
+    return edge.write_price
+
+
+@inlined
+def can_pay(edge: Any, amount: int) -> bool:
+    """Ask for a write that is worth its price. A refusal shows that the price is too low."""
+    if edge.write_credit <= 0 < edge.earnings:
+        _move_price(edge, amount)
+    return edge.write_credit > 0
+
+
+@inlined
+def _move_price(edge: Any, amount: float) -> None:
+    edge.write_price *= math.exp(min(max(STEEPNESS * amount / edge.earnings, -1.0), 1.0))
