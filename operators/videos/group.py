@@ -196,5 +196,14 @@ class VideoGroup(Stored):
         sent = Outgoing._make(column[: out.length[0]] for column in out)
         names = self.videos.names_at(sent.video), self.edges.names_at(sent.edge)
         keys = sent.video_key, sent.edge_key
-        news = sent.size, sent.kind, sent.events, sent.state, sent.spacing
-        return Updates(sent.due, sent.time, *keys, *names, *news)
+        return Updates(
+            sent.due,
+            sent.time,
+            *keys,
+            *names,
+            sent.size,
+            sent.kind,
+            sent.events,
+            sent.state,
+            sent.spacing,
+        )

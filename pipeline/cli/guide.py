@@ -58,6 +58,7 @@ GUIDES = {
         required=("--capacity", "--brokers"),
         usual=(
             *("--parts", "--topic-prefix", "--output", "--edge", "--video-pattern", "--state"),
+            "--write-budget",
             *("--topic", "--start", "--processes", "--metrics-address", "--kafka"),
         ),
         heading="Required (a TRACE can take the place of --brokers)",

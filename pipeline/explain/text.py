@@ -121,7 +121,10 @@ def _surprise(e: Explanation) -> list[str]:
     if e.cached and e.rank > e.held:
         return ["Videos that outrank it will take its place once they are requested or prefetched."]
     if not e.cached and e.cutoff is not None and e.priority > e.cutoff:
-        return ["It is above the cut-off, and can come in once it is requested or prefetched."]
+        return [
+            "It is above the cut-off, and can come in once it is requested or prefetched.",
+            "Under --write-budget it must also win by enough to be worth the write.",
+        ]
     return []
 
 
