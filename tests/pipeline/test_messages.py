@@ -6,6 +6,7 @@ import numpy as np
 
 from operators.edges.decisions import Changes, Tick
 from operators.model.kernels import GAMMA_SUM, PHI
+from operators.model.timing import Timing
 from operators.presets import first_model
 from operators.settings import ModelSettings
 from operators.stream.names import Names
@@ -33,15 +34,25 @@ def test_a_tick_reads_back_as_it_was():
     states[:, GAMMA_SUM] = 10 ** random.uniform(-30, 30, count)
     states[:4, GAMMA_SUM] = 0, 1, 1e10, 9.9999999
     size, cached = random.integers(2**50, size=count), random.random(count) < 0.5
+    timing = Timing(
+        *(random.random(table.shape, np.float32).round(1) for table in Timing.neutral())
+    )
+    idle = np.r_[np.inf, random.integers(10**7, size=count - 1)]
+    timed = idle, random.integers(len(timing.rhythm), size=count), random.random(count)
     tick = Tick(
         *(1000.0, model, ["a", "b"], np.array([model.weights] * 2), np.array([0.5, 1e-7])),
-        *(np.array([-1, -1]), np.array([0, 3, count]), Names.of(map(str, range(count)))),
-        *(np.full(count, 990.0), states, np.ones(count), size, cached),
+        *(np.array([-1, -1]), [timing, None], np.array([0, 3, count])),
+        Names.of(map(str, range(count))),
+        *(np.full(count, 990.0), states, np.ones(count), size, cached, *timed),
     )
     values = [value for messages in encode([tick]) for value in messages.values]
     read = [decode_intensities(json.loads(value)) for value in values]
     assert {(r.edge, r.horizon, r.time) for r in read} == {("a", 0.5, 1000), ("b", 1e-7, 1000)}
     assert (read[0].model.weights == model.weights).all()
+    assert all(map(np.array_equal, read[0].timing, timing)) and read[1].timing is None
+    for name in ("idle", "timing_class", "scheduled"):
+        column = np.concatenate([getattr(r, name) for r in read])
+        np.testing.assert_allclose(column, getattr(tick, name), rtol=1e-6)
     videos, sizes, flags, got = (
         np.concatenate([getattr(r, name) for r in read])
         for name in ("videos", "size", "cached", "states")

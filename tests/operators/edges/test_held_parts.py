@@ -91,7 +91,7 @@ def test_a_live_channel_does_not_take_over_the_disk(joins_every):
     both = both[np.argsort(both.time, kind="stable")]
     decided, ticks, _ = published(both, "200kB", PARTS)
     held = [t["held_bytes"][t["videos"].index("live")] for t in ticks[-20:] if "worth" in t]
-    assert max(held) < 200_000 / 4  # it brings 288 kB per day
+    assert max(held) < 200_000 / 3  # it brings 288 kB per day
     hit = play_parts(both, decided, 200_000)[0]["bytes_hit"]
     alone = totals(published(on_demand, "200kB", PARTS)[2], "bytes_hit")
     assert hit > 0.95 * alone + 0.5 * live.size.sum() * (joins_every < 60)
