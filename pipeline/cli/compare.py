@@ -56,10 +56,10 @@ CacheChoices = msgspec.defstruct(
     help="Also write one self-contained HTML page with charts.",
 )
 @with_settings(
+    reading=TraceSettings,
     settings=CompareSettings,
     choices=CacheChoices,
     model=ModelSettings,
-    reading=TraceSettings,
     source=SourceSettings,
     kafka=KafkaSettings,
 )
@@ -98,7 +98,7 @@ def compare(
     )
     batches = with_progress(trace)
     workload = Workload.of(batches, largest.default_bytes, settings.merge_edges, largest.parts)
-    workload = _narrowed(workload, None if settings.merge_edges else reading.edge)
+    workload = _narrowed(workload, None if settings.merge_edges else settings.edge)
     with progress_bar() as bar:
         task = bar.add_task("Sorting by edge", total=1)
 

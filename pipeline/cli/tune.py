@@ -10,7 +10,7 @@ from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import takes_trace
 from pipeline.cli.given import warn_other_preset
 from pipeline.cli.options import with_settings
-from pipeline.cli.trace_input import read_trace
+from pipeline.cli.trace_input import warn_if_all_name_their_edge, with_progress
 from pipeline.evaluation.settings import TuneSettings
 from pipeline.files import check_writable, write_text
 from pipeline.traces.settings import TraceSettings
@@ -24,14 +24,16 @@ from pipeline.traces.settings import TraceSettings
     type=click.Path(dir_okay=False, path_type=Path),
     help="The settings file to write, for `hrs run --config`.  [default: standard output]",
 )
-@with_settings(settings=TuneSettings, cache=CacheSettings, model=ModelSettings, trace=TraceSettings)
+@with_settings(
+    settings=TuneSettings, cache=CacheSettings, model=ModelSettings, reading=TraceSettings
+)
 def tune(
     paths: tuple[Path, ...],
     output: Path | None,
     settings: TuneSettings,
     cache: CacheSettings,
     model: ModelSettings,
-    trace: TraceSettings,
+    reading: TraceSettings,
 ) -> None:
     """Pick hyper-parameters on a trace, by forward-chaining folds.
 
@@ -39,13 +41,16 @@ def tune(
     """
     from pipeline.evaluation.tuning import Folds, factors_for, settings_file
     from pipeline.evaluation.workload import Workload
+    from pipeline.traces.reader import Trace
 
     factors_for(model, settings)  # a wrong name should not wait for the trace to be read
     if output:
         check_writable(output, paths)
     warn_other_preset(model)
-    batches = read_trace(paths, trace, cache=cache)
-    folds = Folds(Workload.of(batches, cache.default_bytes, parts=cache.parts), cache)
+    trace = Trace(paths, reading, cache=cache)
+    workload = Workload.of(with_progress(trace), cache.default_bytes, parts=cache.parts)
+    warn_if_all_name_their_edge(trace)
+    folds = Folds(workload, cache)
     measure = "byte hit rate" if cache.saves_bytes else "hit rate"
     _say(f"Trial  Validation {measure}")
     kept, count, interrupted = [], 0, False
