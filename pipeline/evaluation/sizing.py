@@ -19,12 +19,12 @@ HRS_TOLERANCE = 0.02  # each step of its search is a whole run
 
 
 def capacities_for(workload: Workload) -> list[str]:
-    """Return round capacities for a typical edge: in bytes if the trace has sizes."""
-    in_bytes, edges = workload.has_sizes or workload.parts, workload.edges
+    """Return round capacities for a typical edge: in bytes if most requests give a size."""
+    in_bytes, edges = workload.parts or workload.sized_share >= 0.5, workload.edges
     requests = [len(edge) for edge in edges]
     total = np.average([edge.total(in_bytes) for edge in edges], weights=requests)
     least = LEAST_ITEMS * total / np.average([edge.items for edge in edges], weights=requests)
-    amounts = {_one_two_five(max(share * total, min(least, total / 2), 1)) for share in SHARES}
+    amounts = {_one_two_five(max(share * total, min(least, total), 1)) for share in SHARES}
     return [_capacity_text(amount, in_bytes) for amount in sorted(amounts)]
 
 

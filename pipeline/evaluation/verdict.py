@@ -38,13 +38,13 @@ def verdict_of(
         byte_hit_rate = served.hit_bytes / served.bytes if served.bytes else None
         observed = Observed(served.requests, served.hits / served.requests, byte_hit_rate)
     saving = next((s for s in savings if s.capacity == cache.capacity), None)
-    doubt = _why_too_short(bench, cache, comparison)
-    text = [f"This trace is too short to tell: {doubt}."] if doubt else []
-    if saving:
-        text += [_origin(saving, comparison, bool(doubt)), _disk_and_writes(saving)]
-        text += [*_money(saving, comparison, cache), *_exceptions(saving, savings, comparison)]
+    if not saving:
+        text = ["HRS was not run: add `hrs` to --policies to see what it would save."]
+    elif doubt := _why_too_short(bench, cache, comparison):
+        text = [f"This trace is too short to tell: {doubt}.", _origin(saving, comparison, True)]
     else:
-        text.append("HRS was not run: add `hrs` to --policies to see what it would save.")
+        text = [_origin(saving, comparison), _disk_and_writes(saving)]
+        text += [*_money(saving, comparison, cache), *_exceptions(saving, savings, comparison)]
     text += [_target(target, comparison)] if target else []
     text += [_observed(observed, comparison, cache.capacity)] if observed else []
     return Verdict(
@@ -64,7 +64,7 @@ def _result(saving: Saving) -> Literal["wins", "ties", "loses"]:
 
 def _why_too_short(bench: Bench, cache: CacheSettings, comparison: Comparison) -> str:
     if bench.span.seconds < LEAST_SECONDS:
-        spans = duration_text(bench.span.seconds) if bench.span.seconds else "no time"
+        spans = duration_text(bench.span.seconds)
         return f"it spans {spans}, and demand follows a daily cycle. Give it a day at least"
     if comparison.scored_requests < LEAST_SCORED:
         return f"only {comparison.scored_requests:,} of its requests follow the warm-up"
@@ -74,7 +74,7 @@ def _why_too_short(bench: Bench, cache: CacheSettings, comparison: Comparison) -
     return ""
 
 
-def _origin(saving: Saving, comparison: Comparison, tentative: bool) -> str:
+def _origin(saving: Saving, comparison: Comparison, tentative: bool = False) -> str:
     unit = "bytes" if comparison.of_bytes else "segments" if comparison.parts else "videos"
     best = POLICIES[saving.best_other].label
     against = f"{_change(saving.origin_saved_vs_lru, unit)} under LRU"
@@ -99,7 +99,7 @@ def _disk_and_writes(saving: Saving) -> str:
         needs = f"needs {'only ' * (factor < 1)}{_room(saving.lru_capacity)} per edge"
         disk = f"LRU {needs} to match HRS ({factor:.2f} times the disk)"
     if saving.bytes_written_per_day is None:
-        return f"{disk}, and HRS writes {_change(saving.writes_saved_vs_lru, 'videos')} LRU does."
+        return f"{disk}, and HRS makes {_change(saving.writes_saved_vs_lru, 'writes')} LRU does."
     written = f"{size_text(saving.bytes_written_per_day)} per day over all edges"
     return f"{disk}. HRS writes {written}, {_change(saving.writes_saved_vs_lru, 'bytes')} LRU does."
 
@@ -132,11 +132,14 @@ def _exceptions(saving: Saving, savings: list[Saving], comparison: Comparison) -
 
 
 def _target(target: Target, comparison: Comparison) -> str:
+    rate = f"a {'byte ' * comparison.of_bytes}hit rate of {100 * target.hit_rate:g}%"
+    if not (target.hrs or target.lru):
+        return f"No capacity gives HRS or LRU {rate} on this trace."
     hrs, lru = (
         f"needs {_room(capacity)} per edge" if capacity else "cannot reach it on this trace"
         for capacity in (target.hrs, target.lru)
     )
-    return f"For a {_rate_name(comparison)} of {100 * target.hit_rate:g}%, HRS {hrs} and LRU {lru}."
+    return f"For {rate}, HRS {hrs} and LRU {lru}."
 
 
 def _observed(observed: Observed, comparison: Comparison, capacity: str) -> str:
@@ -176,10 +179,6 @@ def _change(saved: float | None, unit: str = "") -> str:
 def _room(capacity: str) -> str:
     amount, in_bytes = parse_capacity(capacity)
     return capacity if in_bytes else counted(amount, "video")
-
-
-def _rate_name(comparison: Comparison) -> str:
-    return "byte hit rate" if comparison.of_bytes else "hit rate"
 
 
 def _listed(names: list[str]) -> str:

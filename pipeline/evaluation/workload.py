@@ -98,9 +98,13 @@ class Workload:
     def requests(self) -> int:
         return int(self._requests_by_edge.sum())
 
-    @cached_property
+    @property
     def has_sizes(self) -> bool:
-        return any(batch.size.any() for batch in self._requests())
+        return self.sized_share > 0
+
+    @cached_property
+    def sized_share(self) -> float:
+        return sum(int(np.count_nonzero(batch.size)) for batch in self._requests()) / self.requests
 
     @cached_property
     def edges(self) -> list[Edge]:
