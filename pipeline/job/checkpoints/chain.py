@@ -24,7 +24,7 @@ import xxhash
 from operators.model.arrays import Flags
 from operators.stream.snapshots import Snapshot
 from pipeline.job.checkpoints.blocks import BLOCK, Blocks, Words
-from pipeline.job.checkpoints.disk import BUFFER, DamageError, DirectFile
+from pipeline.job.checkpoints.disk import BUFFER, DamageError, DirectFile, drop_from_cache
 
 STRIPES = 64  # block n is in stripe n % STRIPES
 # Blocks taken again per overwritten one. The files hold up to about 1 + 1 / SWEEP times the state.
@@ -85,6 +85,7 @@ class Chain:
                 for place, numbers, rows in _read_blocks(file):
                     if place in arrays:
                         Blocks(arrays[place]).copy_in(numbers, rows)
+                drop_from_cache(file)
         self._links = links
         self._fingerprints = {place: Blocks(a).fingerprints() for place, a in arrays.items()}
         for (*above, key), array in arrays.items():
