@@ -1,10 +1,12 @@
 """How fast each format is read, beside Arrow parsing the clean CSV file and doing nothing else."""
 
+import gc
 import gzip
 import itertools
 import multiprocessing
 import tempfile
 import time
+import timeit
 import uuid
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -131,11 +133,13 @@ def read_topic(kafka: KafkaSettings, rows: int) -> None:
 
 
 def measure(read: Callable[..., None], warm_up: tuple, *arguments: object) -> tuple[float, int]:
-    """Return the processor's seconds, which other work disturbs little, and the peak in MiB."""
+    """Return the processor's seconds, the best of three runs, and the peak in MiB."""
     read(*warm_up)  # loads the compiled code, which takes as long for any number of rows
-    start = time.process_time()
-    read(*arguments)
-    seconds = time.process_time() - start
+    seconds = min(
+        timeit.repeat(
+            lambda: read(*arguments), timer=time.process_time, setup=gc.enable, number=1, repeat=3
+        )
+    )
     # Unlike getrusage, Linux's own figure leaves out the parent's peak.
     peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
     return seconds, int(peak) >> 10
@@ -158,7 +162,7 @@ def main(rows: int, brokers: str | None) -> None:
             print(f"| {name} | {rows / seconds / 1e6:.2f} | {limit / seconds:.2f} | {peak} |")
 
         clean = (small / "clean.csv",), large / "clean.csv"
-        limit = min(pool.submit(measure, parse_only, *clean).result()[0] for _ in range(3))
+        limit = pool.submit(measure, parse_only, *clean).result()[0]
         print(f"Arrow alone parses {rows / limit / 1e6:.1f}M rows per second.\n")
         print("| input | million rows per second | share of Arrow alone | peak MiB |")
         print("|---|--:|--:|--:|")
