@@ -22,11 +22,12 @@ from pipeline.kafka.settings import KafkaSettings
 from tests.support.decisions import contents, publish
 from tests.support.driven import Driven
 from tests.support.edge import eventually, running
-from tests.support.jobs import HRS, flags_of
+from tests.support.jobs import HRS, flags_of, read_topic
 from tests.support.kafka_server import KafkaServer, free_port
 from tests.support.nginx import open_folder
 
 RESPONSE = b"HTTP/1.1 200 OK\r\nContent-Length: 1\r\n\r\n"
+BURST = 50_000  # lines of the log
 EVICTED = 100  # videos
 
 
@@ -64,21 +65,33 @@ def forget_contents(cache: Path) -> None:
 
 
 @contextlib.contextmanager
-def started(edge: Driven, label: str, keys: int) -> Iterator[psutil.Process]:
-    command = [*HRS, "edge", *edge.flags(), *flags_of(edge.kafka), "--send-log", "--parts"]
+def started(edge: Driven, label: str, keys: int, *flags: str) -> Iterator[psutil.Process]:
+    command = [*HRS, "edge", *edge.flags(), *flags_of(edge.kafka), *flags]
     began = time.monotonic()
     with running(command, edge.folder / "agent.log") as agent:
+        process, together = psutil.Process(agent.pid), 0
         while edge.health() != "ok":
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family = [process, *process.children()]
+                together = max(together, sum(one.memory_info().rss for one in family))
             assert agent.poll() is None, (edge.folder / "agent.log").read_text()
             time.sleep(0.2)
-        seconds, process = time.monotonic() - began, psutil.Process(agent.pid)
+        seconds = time.monotonic() - began
         assert edge.metric("held_items") == keys
-        cpu = sum(process.cpu_times()[:2])
+        cpu = sum(process.cpu_times()[:4])
         yield process
         peak = re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{agent.pid}/status").read_text())[1]
-    click.echo(
-        f"{label}: ready in {seconds:.1f} s ({cpu:.1f} s of CPU), {int(peak) >> 10} MiB at most"
-    )
+    mebibytes = max(int(peak) >> 10, together >> 20)
+    click.echo(f"{label}: ready in {seconds:.1f} s ({cpu:.1f} s of CPU), {mebibytes} MiB at most")
+
+
+def send_requests(edge: Driven) -> None:
+    """Add a burst to the log, and wait until it is in Kafka."""
+    line = (log := edge.folder / "access.log").read_text()
+    with log.open("a") as file:
+        file.writelines(line.replace(path_of(0, 0), path_of(n // 20, n % 20)) for n in range(BURST))
+    eventually(lambda: (edge.folder / "cache-agent/sent-log.json").exists(), 300)
+    eventually(lambda: len(read_topic(edge.kafka, "requests")) > BURST, 300)
 
 
 def evict(edge: Driven, agent: psutil.Process, videos: list[str], keys: int) -> None:
@@ -107,10 +120,11 @@ def main(keys: int, segments: int, cold: bool, brokers: str | None) -> None:
             forget_contents(folder / "cache")
         stack.enter_context(edge.nginx())
         assert edge.get(path_of(0, 0)) == (200, b"x"), "nginx takes the files for its own"
-        publish(kafka, *(part | {"time": time.time()} for part in contents(1, videos)))
+        now = time.time()
+        publish(kafka, *(part | {"time": now} for part in contents(1, videos)))
         edge.seq = 1
-        with started(edge, "first start", keys):
-            pass
+        with started(edge, "first start, sending the log", keys, "--send-log", "--parts"):
+            send_requests(edge)
         with started(edge, "restart", keys) as agent:
             evict(edge, agent, videos[:EVICTED], min(EVICTED * segments, keys))
         assert edge.get(path_of(0, 0))[0] == 502, "it is gone, and there is no origin"

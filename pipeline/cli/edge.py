@@ -77,6 +77,7 @@ def edge(
         slices = trace.slice_size or SLICE
         click.echo(config.whole_server(site, slices) if print_config else config.additions(site))
         return
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # it keeps less that was freed
     if trace.parts and settings.store == "proxy-cache":
         trace = replace(trace, slice_size=trace.slice_size or SLICE)
 

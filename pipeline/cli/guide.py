@@ -74,6 +74,7 @@ GUIDES = {
             *("--store", "--print-config", "--origin", "--max-size", "--print-additions"),
             *("--cache-zone", "--send-log", "--parts", "--dry-run"),
         ),
+        heading="Required (files also needs --origin; purge needs --agent-dir, not --cache-dir)",
     ),
     "follow": Guide(
         "Print decisions, or what is cached now.",

@@ -101,6 +101,7 @@ class _Agent:
 
     def run(self, send_log: LogSender | None) -> None:
         self._start(self._follow)
+        self._load()
         for _ in range(self._downloads):
             self._start(lambda: self._prefetcher.run(self._stop))
         sender = self._start(lambda: send_log and send_log(self._home.log_position, self._stop))
@@ -120,13 +121,16 @@ class _Agent:
         if self._failures:
             raise self._failures[0]
 
+    def _load(self) -> None:
+        self._cache.load()
+        self._keeper.reconcile()
+        index = self._index
+        log.info("found %d items of videos, and %d others", index.items, index.other_items)
+
     def _step(self) -> bool:
         """Do a bounded amount of each kind of work, and tell whether more is waiting."""
         if self._cache.changes_unknown():
-            self._cache.load()
-            self._keeper.reconcile()
-            index = self._index
-            log.info("found %d items of videos, and %d others", index.items, index.other_items)
+            self._load()
         served = self._log.read()
         self._habits.learn([r for r in served if r.agent != AGENT] if self._downloads else [])
         served += [self._prefetched.popleft() for _ in range(len(self._prefetched))]

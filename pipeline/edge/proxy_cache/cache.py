@@ -13,7 +13,7 @@ class UnremovableError(Exception):
 
 class Cache(Protocol):
     def changes_unknown(self) -> bool:
-        """Tell whether `load` is needed: at the start, and after changes were missed."""
+        """Tell whether `load` is needed again, as changes were missed."""
 
     def load(self) -> None:
         """Make the index match the cache."""

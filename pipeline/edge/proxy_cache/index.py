@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 FORMAT = 1
-SETUP = """
+BY_VIDEO = "CREATE INDEX IF NOT EXISTS by_video ON items (video)"
+SETUP = f"""
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
-PRAGMA cache_size = -32000;
+PRAGMA cache_size = -8000;
+PRAGMA journal_size_limit = 16000000;
 CREATE TABLE IF NOT EXISTS items (
     name TEXT PRIMARY KEY, video TEXT, bytes INT, stored REAL, inode INT, sliced INT, since REAL
 ) WITHOUT ROWID;
-CREATE INDEX IF NOT EXISTS by_video ON items (video);
+{BY_VIDEO};
 CREATE INDEX IF NOT EXISTS waiting ON items (since) WHERE since IS NOT NULL;
 CREATE TABLE IF NOT EXISTS notes (name TEXT PRIMARY KEY, value TEXT);
 """
@@ -77,7 +79,9 @@ class Index:
             self._db.execute("DELETE FROM items WHERE name = ?", [name])
             self._add(row[0], row[1], -1)
 
-    def match(self, listing: Iterable[tuple[str, int]], read: Callable[[str], Item | None]) -> None:
+    def match(
+        self, listing: Iterable[tuple[str, int]], read: Callable[[Iterable[str]], Iterable[tuple]]
+    ) -> None:
         """Hold just the listed names and inodes, and `read` only those that are new."""
         db = self._db
         db.execute("CREATE TEMP TABLE listed (name TEXT PRIMARY KEY, inode INT) WITHOUT ROWID")
@@ -87,8 +91,11 @@ class Index:
             "(SELECT inode FROM listed WHERE listed.name = items.name)"
         )
         db.execute("DELETE FROM listed WHERE name IN (SELECT name FROM items)")
-        new = (read(name) for (name,) in db.execute("SELECT name FROM listed"))
-        db.executemany("INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?)", filter(None, new))
+        if not self.items:  # sorting once is far quicker than inserting at random
+            db.execute("DROP INDEX by_video")
+        new = (name for (name,) in db.execute("SELECT name FROM listed"))
+        db.executemany("INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?)", read(new))
+        db.execute(BY_VIDEO)
         db.execute("DROP TABLE listed")
         self._count()
 

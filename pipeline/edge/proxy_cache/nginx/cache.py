@@ -3,14 +3,15 @@
 import itertools
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from pipeline.edge.proxy_cache.index import Index, Item
-from pipeline.edge.proxy_cache.nginx.entries import read_entry
-from pipeline.edge.proxy_cache.nginx.folder import CHUNK, CacheFolder
+from pipeline.edge.proxy_cache.nginx.entries import is_stub, read_entry
+from pipeline.edge.proxy_cache.nginx.folder import CacheFolder
 from pipeline.edge.proxy_cache.nginx.keys import Keys
-from pipeline.edge.proxy_cache.nginx.removal import NOWHERE, Remover, bury, is_stub
+from pipeline.edge.proxy_cache.nginx.reading import read_all
+from pipeline.edge.proxy_cache.nginx.removal import NOWHERE, Remover, bury
 from pipeline.edge.proxy_cache.nginx.variants import Variants, md5
 from pipeline.edge.proxy_cache.served import Served
 from pipeline.errors import HrsError
@@ -28,7 +29,6 @@ class NginxCache:
         self._folder, self._index, self._keys = CacheFolder(root), index, keys
         self._remover = remover
         self._variants = Variants(index.note("variants"))
-        self._reads = itertools.count()
         self._probe: str | None = None  # the name of its file, once that has been seen
         self._told_of_other = False
 
@@ -46,11 +46,11 @@ class NginxCache:
     def arrivals(self, served: list[Served], are_old: bool) -> Iterator[Item]:
         if sum(self._variants.learn(request.headers) for request in served):
             self._index.set_note("variants", self._variants.stored())
-        for name in self._folder.changes():
-            if item := self._read(name):
-                yield item._replace(since=item.stored) if item.video else item
-            else:
-                self._index.forget(name)
+        changed = self._folder.changes()
+        for name in changed:
+            self._index.forget(name)
+        for item in map(Item._make, self._read(changed)):
+            yield item._replace(since=item.stored) if item.video else item
 
     def check(self) -> None:
         """Remove a key of the agent's own, and see that this shows in the folder."""
@@ -77,31 +77,19 @@ class NginxCache:
         if self._remover:
             self._remover.close()
 
-    def _read(self, name: str) -> Item | None:
-        if not next(self._reads) % CHUNK:
+    def _read(self, names: Iterable[str]) -> Iterator[tuple]:
+        for items, stubs, other_key in read_all(self._folder.root, self._keys, names):
             self._folder.listen()
-        try:
-            entry = read_entry(self._folder.path(name))
-        except PermissionError as error:
-            raise HrsError(
-                f"cannot read {error.filename}: run the agent as the user of nginx's workers"
-            ) from None
-        if not entry:
-            return None
-        if is_stub(entry):
-            if self._remover:
+            for name in stubs if self._remover else ():
                 bury(self._folder.path(name))
-            return None
-        video, sliced = self._keys.read(entry.key)
-        if not video and not self._told_of_other:
-            self._told_of_other = True
-            log.warning(
-                "keys that fit no video are left to nginx, such as %r. If that is a video's, "
-                "mend --video-paths or give --key-pattern",
-                entry.key.partition(b"?")[0][:200].decode(errors="replace"),
-            )
-        status = entry.status
-        return Item(name, video, status.st_size, status.st_mtime, status.st_ino, sliced)
+            if other_key is not None and not self._told_of_other:
+                self._told_of_other = True
+                log.warning(
+                    "keys that fit no video are left to nginx, such as %r. If that is a video's, "
+                    "mend --video-paths or give --key-pattern",
+                    other_key.partition(b"?")[0][:200].decode(errors="replace"),
+                )
+            yield from items
 
     def _bury_when_stubbed(self, path: str, inode: int) -> None:
         """nginx may answer a moment before it renames the stub into place."""

@@ -8,7 +8,8 @@ import jinja2
 from pipeline.edge.checks import checked_bytes, checked_path, required
 from pipeline.edge.origin import Origin
 from pipeline.edge.proxy_cache.client import AGENT
-from pipeline.edge.proxy_cache.nginx.removal import STUB_VARY, TOKEN_PREFIX
+from pipeline.edge.proxy_cache.nginx.entries import STUB_VARY
+from pipeline.edge.proxy_cache.nginx.removal import TOKEN_PREFIX
 from pipeline.edge.proxy_cache.site import Site
 from pipeline.errors import HrsError
 from pipeline.traces.access.parts import WHOLE, slice_bytes

@@ -10,6 +10,9 @@ VERSION = 5  # since nginx 1.11.10
 HEADER = struct.Struct("@L5lIHHHB128sB128s16s0L")
 KEY_AT = HEADER.size + len(b"\nKEY: ")
 USUAL_HEAD_BYTES = 2048
+STUB_VARY = "Hrs-Token"  # no viewer sends this header, so nginx gives the agent's stubs to none
+# Noting the time of access would write to the disk for every file.
+TO_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOATIME
 
 
 class Entry(NamedTuple):
@@ -19,10 +22,14 @@ class Entry(NamedTuple):
     status: os.stat_result
 
 
+def is_stub(entry: Entry) -> bool:
+    return entry.vary == STUB_VARY.encode()
+
+
 def read_entry(path: str) -> Entry | None:
     """Return None if the file has gone, or is no cache file that this nginx format describes."""
     try:
-        descriptor = os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+        descriptor = os.open(path, TO_READ)
     except PermissionError:
         raise
     except OSError:

@@ -12,9 +12,8 @@ from http import HTTPStatus
 from pathlib import Path
 
 from pipeline.edge.proxy_cache.client import Client
-from pipeline.edge.proxy_cache.nginx.entries import Entry, read_entry
+from pipeline.edge.proxy_cache.nginx.entries import STUB_VARY, is_stub, read_entry
 
-STUB_VARY = "Hrs-Token"  # no viewer sends it, so nginx gives the stub to none
 TOKEN_PREFIX = "token-"
 NOWHERE = "removed-by-hrs"
 
@@ -54,10 +53,6 @@ class Remover:
                 f"{self._client.address} answered {status}, unlike nginx's server for removals"
             )
         return answer
-
-
-def is_stub(entry: Entry) -> bool:
-    return entry.vary == STUB_VARY.encode()
 
 
 def bury(path: str) -> bool:
