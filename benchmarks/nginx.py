@@ -146,6 +146,10 @@ class Player:
                 yield [sum(bytes_on_disk(folder)) for folder in folders]
 
 
+def say(step: str) -> None:
+    click.echo(f"{time.strftime('%X')} {step}", err=True)
+
+
 def bytes_on_disk(folder: Path) -> Iterator[int]:
     for parent, _, names in os.walk(folder):
         for name in names:
@@ -217,6 +221,7 @@ def main(
         capacity = f"--capacity={int(share * disk)}B"
         job = stack.enter_context(Job(*flags_of(kafka), "--parts", capacity, "--no-checkpoint"))
         job.until_healthy()
+        say(f"sending {len(past):,} past requests")
         stack.enter_context(running(command, folder / "agent.log"))
         job.until_metric("hrs_records_read_total", len(past))
         job.until(lambda: edge.health() == "ok")
@@ -226,8 +231,10 @@ def main(
             folders = [folder / "cache", folder / "plain"]
             results = pool.map(list, [player.delays(kafka), player.disk_use(folders, plain)])
             try:
+                say(f"playing {len(warming):,} requests to warm both caches")
                 player.play(warming, [edge.port, plain])
                 before = [origin.sent(port).total() for port in origins]
+                say(f"playing {len(scored):,} requests that are scored")
                 player.play(scored, [edge.port, plain])
             finally:
                 player.done.set()
@@ -235,6 +242,7 @@ def main(
         job.until_metric("hrs_records_read_total", len(rows))
         assert not edge.metric("removal_failures_total") and not edge.errors()
         stack.close()
+        say("asking hrs compare")
 
         asked, delay = sum(row.size for row in scored), round(mean(delays))
         driven, alone = (
