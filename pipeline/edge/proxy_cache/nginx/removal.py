@@ -3,7 +3,8 @@
 nginx has no purge, but a private server can make it replace any entry with an empty stub. A stub
 would answer as an expired entry, which `proxy_cache_lock` does not cover, so the agent then swaps
 it for a dangling link. To viewers that is a plain miss, and nginx deletes it in time as it would
-the file, where a missing file would be logged as critical.
+the file, where a missing file would be logged as critical. Only the loader, in its one walk after
+nginx starts, complains of the links that it meets.
 """
 
 import contextlib
