@@ -35,7 +35,7 @@ def _draw(axes: Axes, contest: Contest) -> None:
         title=f"{runs.name}: {kind}",
         xscale="log",
         xlabel="Disk per edge" if of_bytes else "Videos per edge",
-        ylabel=f"{'Byte hit' if of_bytes else 'Hit'} rate above LRU's, points",
+        ylabel=f"{'Byte hit' if of_bytes else 'Hit'} rate − LRU's, points",
     )
     axes.set_xticks(amounts, contest.sizes)
     axes.xaxis.set_minor_locator(NullLocator())

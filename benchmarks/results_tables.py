@@ -24,9 +24,14 @@ ABLATIONS: dict[str, Changes] = {
     "No trends (`--no-trends`)": {"trends": False},
     "No self-correction (`--self-correction 0`)": {"self_correction": 0},
     "No restraint (`--no-negative-events`)": {"negative_events": False},
+    "No rhythms (`--no-rhythms`)": {"rhythms": False},
+    "No calibration (`--no-calibration`)": {"calibration": False},
     "No look-ahead (`--horizon 0`)": {"horizon": 0},
 }
-FEWER_WRITES: list[Changes] = [{"horizon": 2}]
+FEWER_WRITES: list[Changes] = [
+    *({"write_budget": f"{share}%"} for share in (60, 40, 20, 10)),
+    {"horizon": 2},
+]
 PREFETCH_BUDGETS = (0, 0.02, 0.1)
 TICK_HOURS = (4, 1, 0.5)
 TRUNCATION_EXPONENTS = (-8, -9, -10)

@@ -14,6 +14,7 @@ def run(command, line):
 
 def test_the_page_is_rebuilt_from_a_folder_and_finished_runs_are_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(results_tables, "ABLATIONS", {})
+    monkeypatch.setattr(results_tables, "FEWER_WRITES", results_tables.FEWER_WRITES[:1])
     monkeypatch.setattr(results_tables, "CRAWLERS", ["300 videos every hour"])
     shape = "--requests 600 --videos 80 --edges 2 --days 0.5"
     for name, flag in {"tiny": "", "tiny-sized": "--sizes", "tiny-playback": "--parts"}.items():
