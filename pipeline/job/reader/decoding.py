@@ -10,11 +10,11 @@ import numpy as np
 
 from operators.model.arrays import Ints
 from operators.stream.requests import KeyedRequests
+from pipeline.job.plan import Plan
 from pipeline.job.status import Stored
 from pipeline.kafka.reader import Records
 from pipeline.kafka.requests import anonymous, without_addresses
 from pipeline.kafka.scan import scan
-from pipeline.traces.settings import TraceSettings
 
 KEPT_BYTES = 1024  # of a rejected record
 
@@ -62,15 +62,14 @@ class LogDecoder:
 
     def __init__(
         self,
-        settings: TraceSettings,
-        topic: str,
+        plan: Plan,
         header: Stored | None,
         sample: Callable[[], list[bytes | None]],
     ) -> None:
         from pipeline.traces.records import RecordDecoder  # only now, as it loads Arrow
 
-        self.wants_keys = settings.edge_from == "key"
-        self._open = functools.partial(RecordDecoder, settings, f"the topic {topic}")
+        self.wants_keys = plan.trace.edge_from == "key"
+        self._open = functools.partial(RecordDecoder, plan.trace, plan.source, cache=plan.cache)
         self._decoder = self._open(header)
         self._sample = None if header else sample
 

@@ -41,7 +41,7 @@ class KafkaFeed:
         self._decoder: Decoder = RequestDecoder(plan.cache.parts)
         if self._job.topic:
             header = stored["header"] if stored else None
-            self._decoder = LogDecoder(plan.trace, self._topic, header, self._sample)
+            self._decoder = LogDecoder(plan, header, self._sample)
         self._watch = TopicWatch(kafka, self._topic, self._job.idle_timeout, share.of)
         self._survey = survey = self._watch.latest
         self._reader = TopicReader(kafka, self._topic, len(survey.ends), self._decoder.wants_keys)
