@@ -65,8 +65,8 @@ def exit_on_error() -> Iterator[None]:
     except SystemExit:
         raise
     except BaseException as error:  # a panic is not an `Exception`
-        if "DiskFull" in str(error):  # from Bytewax's database, if the last of the room just went
-            _refuse("the disk of --state is full: make room, and start again")
+        if "SqliteFailure" in str(error):  # a quota, or room that went since it was checked
+            _refuse("cannot keep state in the folder of --state: its disk is full or failing")
         if "thread panic" in str(error):
             log.error("lost contact with another process of the job")
         else:

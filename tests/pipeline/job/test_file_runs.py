@@ -1,6 +1,6 @@
+import contextlib
 import json
 import os
-import resource
 import shutil
 import signal
 import subprocess
@@ -72,18 +72,21 @@ def test_an_interrupted_and_a_killed_run_end_with_the_same_changes(long_run, tmp
 
 
 def test_a_full_disk_gets_one_line_and_loses_nothing(long_run, tmp_path):
-    """A limit on the size of files stands in for the disk. It is set once a checkpoint exists."""
+    """Once there is a checkpoint, the draft of the next one leads to /dev/full."""
     (flags, plain, _), state = long_run, tmp_path / "state"
     flags = [*flags, "--state", state, "--checkpoint-interval", 0.05]
     command = [*HRS, "run", *map(str, flags), "--log-level", "error"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as job:
-        before = []
-        while not any(state.glob("arrays/*/*")):
+        before, draft = [job.stdout.readline()], state / "checkpoints/latest.new"
+        while not draft.is_symlink() and job.poll() is None:
             before.append(job.stdout.readline())
-        resource.prlimit(job.pid, resource.RLIMIT_FSIZE, (200_000, 200_000))
+            if draft.with_suffix("").stat().st_size > 100:
+                with contextlib.suppress(FileExistsError):
+                    draft.symlink_to("/dev/full")
         before.append(job.stdout.read())
         (line,) = job.stderr.read().decode().splitlines()
-    assert job.returncode == 1 and f"cannot keep state in {state}: File too large" in line
+    assert job.returncode == 1 and f"cannot keep state in {state}: No space left" in line
+    draft.unlink()
     run(*flags, "--output", tmp_path / "rest.jsonl")
     messages = [
         *map(json.loads, b"".join(before).splitlines()),
