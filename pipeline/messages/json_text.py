@@ -6,6 +6,7 @@ Each `put_` function writes at a position of a buffer that has room, and returns
 import math
 from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import orjson
@@ -84,7 +85,7 @@ def put_text(out: Bytes, at: int, literal: Bytes) -> int:
 @inlined
 def put_whole(out: Bytes, at: int, number: int) -> int:
     if 0 <= number < _QUAD * _QUAD:  # without a branch, which would be mispredicted half the time
-        high = np.uint32(number) // np.uint32(_QUAD)
+        high: Any = np.uint32(number) // np.uint32(_QUAD)
         at = _put_quad(out, at, high) - (high == 0)
         return _put_quad(out, at, number - high * _QUAD + _QUAD * (high != 0))
     if number < 0:
