@@ -37,6 +37,7 @@ class FileFeed:
         intake.reading.read += refused
         intake.reading.rejected += refused
         intake.clock.add([0])
+        intake.last_time = self._trace.span[1]
         intake.place = lambda _, row: self._trace.place(row)
 
     def fill(self, room: int) -> bool:

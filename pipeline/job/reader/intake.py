@@ -47,6 +47,7 @@ class Intake:
         self.place: Callable[[int, int], str] = offset_in_partition
         # Every reader has read all that is due before this. It is infinite once all have ended.
         self.horizon = self.watermark = self.clock.watermark
+        self.last_time = -math.inf  # of a trace, whose last rows may have been folded away
         self._rejected = [Rejected(**fields) for fields in stored.get("rejected", ())]
         self._edges = EdgeLimit(settings.max_edges, stored.get("edges", ()))
         self._note_edges_anew()
@@ -156,7 +157,8 @@ class Intake:
         self._reject_wild(lambda held: held.due > limit)
         self._admit(math.nextafter(limit, math.inf))
         self.horizon = math.inf
-        self.watermark = float(self.waiting.dues().max(initial=self.watermark))
+        times = np.append(self.waiting.dues(), self.last_time)
+        self.watermark = float(times.max(where=times <= limit, initial=self.watermark))
 
     def _admit(self, before: float) -> None:
         others = (other.applicants for other in self._others.values())

@@ -26,8 +26,8 @@ def read_all(path, stored=None, **job):
     feed = FileFeed(Trace([path]), plan, intake, stored and stored["feed"])
     while not feed.fill(1):
         pass
-    intake.end(THEN)
-    intake.agree(THEN)
+    intake.end(THEN + 1000)
+    intake.agree(THEN + 1000)
     intake.release()
     return {"intake": intake.snapshot(), "feed": feed.snapshot()}
 
@@ -50,3 +50,10 @@ def test_the_first_release_s_state_has_seen_the_rows_with_stray_dates(path):
     feed = {"rows": 201, "hashes": list(map(xxhash.xxh3_64_hexdigest, columns)), "ended": True}
     state = read_all(path, upgraded({"intake": intake, "feed": feed}))
     assert counts(state) == counts(read_all(path, state)) == (201, 1)
+
+
+def test_a_run_ends_at_the_last_row_even_if_that_continues_a_viewing(path):
+    rows = [f"{THEN + 10 * n},v,{n},ann" for n in range(4)]
+    path.write_text("\n".join(["time,video,part,client", *rows]))
+    state = read_all(path)
+    assert (counts(state), state["intake"]["clock"]["watermark"]) == ((1, 0), THEN + 30)
