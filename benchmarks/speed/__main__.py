@@ -8,11 +8,14 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `hrs` does; NumPy reads it on import
 
-from benchmarks.speed import refits, scaling, startup, throughput
+from benchmarks.speed import checkpoints, readers, refits, scaling, startup, throughput
 from pipeline.traces.settings import GenerateSettings
 
 PAPER_REQUESTS = 15_840_000
-SECTIONS = {"throughput": throughput, "refits": refits, "scaling": scaling, "startup": startup}
+SECTIONS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (throughput, readers, scaling, checkpoints, refits, startup)
+}
 
 
 def main() -> None:

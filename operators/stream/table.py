@@ -1,6 +1,8 @@
 """A growing table of arrays, with rows found by a 64-bit key."""
 
+import contextlib
 import math
+import mmap
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,9 @@ from operators.stream.snapshots import Snapshot, Stored
 
 NONE = -1  # where a row number would stand
 NO_ROW = np.int32(NONE)
+# A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
+# it leaves no hole in the heap.
+_OWN_PAGES_BYTES, _HUGE_PAGES_BYTES = 1 << 18, 1 << 24
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
@@ -62,7 +67,7 @@ def renumbered(rows: Ints, new_rows: Ints) -> Ints:
 
 
 class Table(Stored):
-    """Rows are numbered in the order that their keys were first seen.
+    """New rows are numbered in the order that their keys are first seen.
 
     A row is a record with a `key` field, and a row of each of the named `vectors`. New rows start
     as copies of the blanks given. Any view of the arrays is outdated by `add` and `keep`.
@@ -116,13 +121,16 @@ class Table(Stored):
         return rows
 
     def keep(self, wanted: Flags) -> Ints:
-        """Drop the other rows. Return each old row's new number, or `NONE`."""
-        kept = np.flatnonzero(wanted)
+        """Drop the other rows. Return each old row's new number, or `NONE`.
+
+        The last rows fill the gaps, so that most stay where they are and a checkpoint skips them.
+        """
+        length, new_rows = int(np.count_nonzero(wanted)), np.arange(len(wanted))
+        gaps, moved = np.flatnonzero(~wanted[:length]), np.flatnonzero(wanted[length:]) + length
         for array in self._arrays.values():
-            _move_up(_raw(array), kept)
-        self._fill({name: array[: len(kept)] for name, array in self._arrays.items()})
-        new_rows = np.full(len(wanted), NONE)
-        new_rows[kept] = np.arange(len(kept))
+            _raw(array)[gaps] = _raw(array).take(moved, axis=0)
+        new_rows[~wanted], new_rows[moved], self._length = NONE, gaps, length
+        self._make_room()
         return new_rows
 
     def snapshot(self) -> Snapshot:
@@ -144,8 +152,10 @@ class Table(Stored):
     def _make_room(self) -> None:
         """Index the rows in slots that are at most half full. Spare rows take no memory yet."""
         room = max(16, 1 << self._length.bit_length())
-        for name in self._arrays:  # one at a time, so that each old one is freed before the next
-            self._arrays[name] = _resized(self._arrays[name][: self._length], room)
+        if not room <= len(self._arrays["records"]) <= 4 * room:
+            for name in self._arrays:  # one by one, so that each old one is freed before the next
+                self._arrays[name] = _resized(self._arrays[name][: self._length], room)
+        room = len(self._arrays["records"])
         self._slots = np.full(2 * room, NONE, np.int32)
         _index(self._slots, self.field("key"), self._length)
 
@@ -184,8 +194,9 @@ class NamedTable(Table):
     def keep(self, wanted: Flags) -> Ints:
         new_rows = super().keep(wanted)
         names = self.names()
-        self._text, self._written = np.empty(0, np.uint8), 0  # the old text may still be in use
-        self.name_rows(0, names)
+        if 2 * names.lengths.sum() < self._written:
+            self._text, self._written = np.empty(0, np.uint8), 0  # the old text may still be in use
+            self.name_rows(0, names)
         return new_rows
 
     def snapshot(self) -> Snapshot:
@@ -203,18 +214,16 @@ def _raw(array: Any) -> Bytes:
 
 
 def _resized(array: Any, length: int) -> Any:
-    larger = np.empty((length, *array.shape[1:]), array.dtype)
+    shape = length, *array.shape[1:]
+    if (size := math.prod(shape) * array.itemsize) < _OWN_PAGES_BYTES:
+        larger = np.empty(shape, array.dtype)
+    else:
+        pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+        with contextlib.suppress(AttributeError, OSError):  # only a hint, and only Linux has it
+            pages.madvise(mmap.MADV_HUGEPAGE if size > _HUGE_PAGES_BYTES else mmap.MADV_NORMAL)
+        larger = np.ndarray(shape, array.dtype, pages)
     _raw(larger)[: len(array)] = _raw(np.ascontiguousarray(array))
     return larger
-
-
-@compiled
-def _move_up(rows: Bytes, kept: Ints) -> None:
-    for i in range(len(kept)):
-        if kept[i] != i:
-            source, target = rows[kept[i]], rows[i]
-            for j in range(len(source)):
-                target[j] = source[j]
 
 
 @inlined

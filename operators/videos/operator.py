@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from operators.model.arrays import Flags, Floats
 from operators.records import Folded, Refit
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.event_time import EventTimeLogic
 from operators.stream.key_groups import Parcel
-from operators.stream.ordering import in_order
+from operators.stream.ordering import in_order, order_of
 from operators.stream.requests import KeyedRequests
 from operators.stream.snapshots import Snapshot
 from operators.stream.updates import Fetches
@@ -18,6 +19,10 @@ from operators.trained import TrainedModel
 from operators.videos import format_1
 from operators.videos.group import VideoGroup
 from operators.videos.viewings import Viewings
+
+# If a second brings a key group more requests than this, they all take effect at its end. A video
+# then makes one update per edge, however many requests it had. Decisions go by the second anyway.
+CROWDED = 8192
 
 
 class IntensityLogic(EventTimeLogic[Parcel | Refit | Folded]):
@@ -37,6 +42,10 @@ class IntensityLogic(EventTimeLogic[Parcel | Refit | Folded]):
     def advance(self, rows: list[Any], finished: bool) -> Iterable[Parcel | Refit | Folded]:
         requests, fetches = in_order(rows.pop()), Fetches.none()
         starts = self._viewings.starts(requests)
+        if self._model.pooled and (crowded := _in_crowded_seconds(requests.due)).any():
+            requests = replace(requests, due=np.where(crowded, np.ceil(requests.due), requests.due))
+            order = order_of(requests)
+            requests, starts = requests[order], starts[order]
         viewings = requests if starts.all() else requests[starts]
         if self._parts:
             r = requests[~requests.negative] if requests.negative.any() else requests
@@ -61,3 +70,8 @@ class IntensityLogic(EventTimeLogic[Parcel | Refit | Folded]):
 
     def migrated(self, snapshot: Snapshot) -> Snapshot:
         return format_1.migrated(snapshot, self.snapshot_state(), self._model)
+
+
+def _in_crowded_seconds(due: Floats) -> Flags:
+    seconds = np.ceil(due)
+    return np.isin(seconds, np.unique(seconds[CROWDED:][seconds[CROWDED:] == seconds[:-CROWDED]]))

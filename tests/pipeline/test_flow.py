@@ -20,11 +20,20 @@ from operators.stream.key_groups import by_video
 from operators.stream.requests import Arrival, KeyedRequests
 from operators.videos.operator import IntensityLogic
 from pipeline import offline
-from pipeline.evaluation.baselines import lru_hit_rates
+from pipeline.evaluation.baselines import lru_served
 from pipeline.flow import Sinks, build_flow
 from pipeline.traces.generate import generate
 from pipeline.traces.settings import GenerateSettings
-from tests.support.streams import batches, changes, decisions, play, segments, stream
+from tests.support.streams import (
+    batches,
+    changes,
+    decisions,
+    play,
+    published,
+    segments,
+    stream,
+    totals,
+)
 
 VARIANTS = pytest.mark.parametrize(
     ("model", "cache"),
@@ -59,6 +68,21 @@ def test_any_batch_size_gives_the_same_messages(model, cache):
     assert len(changes(whole)) > 100
     for size in (7, 311):
         assert decisions(requests, batch=size, cache=cache, **model) == whole
+
+
+def test_a_crowded_second_is_counted_whole_and_in_any_batches(monkeypatch):
+    monkeypatch.setattr("operators.videos.operator.CROWDED", 50)
+    calm = stream()
+    crowd = Requests.of(calm.time[-1] + np.linspace(0.01, 1, 4000), calm.video, calm.edge)
+    requests = Requests.concat([calm, crowd])
+    assert decisions(requests, batch=311) == decisions(requests, batch=8000)
+    _, ticks, reports = published(requests, 10)
+    counts = {
+        (t["edge"], v): n for t in ticks for v, n in zip(t["videos"], t.get("n", ()), strict=False)
+    }
+    assert (
+        sum(counts.values()) == totals(reports, "requests") == np.count_nonzero(~requests.negative)
+    )
 
 
 def test_one_request_at_a_time_gives_the_same_messages():
@@ -170,4 +194,4 @@ def test_the_defaults_beat_lru_at_any_request_rate(shape):
         CacheSettings(capacity="50"),
     )
     hits = sum({t.edge: t.hits for t in tallies if hasattr(t, "hits")}.values())
-    assert hits / shape["requests"] > 1.05 * max(lru_hit_rates(trace, 50).values())
+    assert hits > 1.05 * sum(lru_served(trace, CacheSettings(capacity="50")).values())

@@ -27,15 +27,17 @@ def test_a_table_agrees_with_a_dict_as_it_grows_shrinks_and_is_restored():
             expected[name] = expected.get(name, 100) + 1
         assert table.names(rows).tolist() == names.tolist()
 
-        wanted = random.random(len(table)) < 0.9
+        wanted = random.random(len(table)) < random.choice([0.9, 0.2])
         dropped = table.records["key"][~wanted]
-        table.keep(wanted)
-        expected = {n: expected[n] for n, kept in zip(expected, wanted, strict=True) if kept}
+        kept = table.names()[wanted].tolist()
+        new_rows = table.keep(wanted)
+        assert table.names(new_rows[wanted]).tolist() == kept
+        expected = {name: expected[name] for name in kept}
         assert (table.find(dropped) == NONE).all()
         stored, table = pickle.loads(pickle.dumps(table.snapshot())), counts()
         table.restore(stored)
         seen = table.records["seen"]
-        assert list(zip(table.names(), seen, strict=True)) == list(expected.items())
+        assert dict(zip(table.names(), seen, strict=True)) == expected
         assert (table.vectors("twice")[:, 1] == 2 * (seen - 100)).all()
 
 
