@@ -1,11 +1,12 @@
 """Segment traffic through two nginx caches of one size, with and without `hrs edge`.
 
 hrs generate iqiyi.csv.gz --parts --segment-seconds 60 -o parts.csv
-python -m benchmarks.nginx parts.csv
+TMPDIR=/dev/shm python -m benchmarks.nginx parts.csv
 
 The whole loop runs, on Apache Kafka. nginx logs the trace's time, which the client sends in a
 header, in place of the clock's. So the model sees the trace's own rhythm, and speeding up only
 stretches the loop's delay. The days before the played hours are in the log from the start.
+The caches belong in memory: here a disk that stalls for a second overfills them by minutes.
 """
 
 import contextlib
@@ -89,11 +90,11 @@ class Row(NamedTuple):
 
 
 def read_rows(trace: Path, edge: str | None, days: float, shrink: int) -> list[Row]:
-    """Return the first days of one edge: by default the one with the median number of requests."""
+    """Return the first days of one edge: by default the one with the fewest requests."""
     texts = dict.fromkeys(("video", "edge", "part", "client"), pa.string())
     table = pa.csv.read_csv(trace, convert_options=pa.csv.ConvertOptions(column_types=texts))
     counts = sorted(pc.value_counts(table["edge"]).to_pylist(), key=lambda one: one["counts"])
-    table = table.filter(pc.field("edge") == (edge or counts[len(counts) // 2]["values"]))
+    table = table.filter(pc.field("edge") == (edge or counts[0]["values"]))
     table = table.filter(pc.field("time") < table["time"][0].as_py() + days * DAY)
     columns = (table[name].to_pylist() for name in ("time", "video", "part", "bytes", "client"))
     return [
@@ -186,15 +187,15 @@ def predict(log: Path, policy: str, disk: int, delay: float, warmup: float) -> f
 
 @click.command(context_settings={"show_default": True})
 @click.argument("trace", type=click.Path(exists=True, path_type=Path))
-@click.option("--edge", "edge_name", help="The edge to play; else the one of median traffic.")
-@click.option("--gigabytes", default=50.0, help="Each cache's max_size, before --shrink.")
-@click.option("--share", default=0.95, help="The job's capacity, as a share of that.")
+@click.option("--edge", "edge_name", help="The edge to play; else the quietest.")
+@click.option("--gigabytes", default=30.0, help="Each cache's max_size, before --shrink.")
+@click.option("--share", default=0.9, help="The job's capacity, as a share of that.")
 @click.option("--shrink", default=50, help="Divides every size.")
 @click.option("--days", default=7, help="Days that only the job gets.")
-@click.option("--warmup", default=6, help="Hours that are played and not scored.")
-@click.option("--hours", default=18, help="Hours that are scored.")
-@click.option("--speed", default=500.0)
-@click.option("--hold-seconds", default=0.6, help="By the wall clock; it must cover the delay.")
+@click.option("--warmup", default=4, help="Hours that are played and not scored.")
+@click.option("--hours", default=8, help="Hours that are scored.")
+@click.option("--speed", default=300.0)
+@click.option("--hold-seconds", default=0.7, help="By the wall clock; it must cover the delay.")
 @click.option("--brokers", help="Use this Kafka, and start none.")
 def main(
     trace: Path,
