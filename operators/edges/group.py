@@ -28,8 +28,8 @@ from operators.trained import TrainedModel
 
 Published = Changes | Contents | Tick | NegativeEvents | Refit
 
-# Videos that are of no use are swept once the table has doubled, and grown by this many.
-SPARE_VIDEOS = 32_768
+# Videos that are of no use are swept once the table has grown by a quarter, and by this many.
+SPARE_VIDEOS = 24_576
 # `contents` comes early once the changes since the last have named this many times as many videos.
 MOVES_PER_CONTENTS = 8
 
@@ -252,9 +252,11 @@ class EdgeGroup(Stored):
         if len(due := np.flatnonzero(ticks_now & (waited >= np.where(is_cheap, 0.25, 1)))):
             edges["contents_at"][due], edges["moves_since_contents"][due] = now, 0
             yield from publisher.contents(due)
-        has_doubled = len(self._videos) > 2 * self.swept_length + SPARE_VIDEOS
-        if has_doubled or now >= self.swept_at + DAY:
-            self._sweep(group, now, has_doubled)
+        is_crowded = len(self._videos) > self.swept_length + max(
+            self.swept_length // 4, SPARE_VIDEOS
+        )
+        if is_crowded or now >= self.swept_at + DAY:
+            self._sweep(group, now, is_crowded)
 
     def _sweep(self, group: Group, now: float, is_crowded: bool) -> None:
         """Drop long-silent videos. A crowded table also drops all that it can do without.

@@ -16,7 +16,7 @@ NONE = -1  # where a row number would stand
 NO_ROW = np.int32(NONE)
 # A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
 # it leaves no hole in the heap.
-_OWN_PAGES_BYTES, _HUGE_PAGES_BYTES = 1 << 18, 1 << 24
+_OWN_PAGES_BYTES, _HUGE_PAGES_BYTES = 1 << 18, 1 << 26
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
@@ -143,7 +143,8 @@ class Table(Stored):
             stored = stored.view(blank.dtype)  # a loaded type may have lost its alignment
         else:
             stored = records(blank, len(stored), **{n: stored[n] for n in stored.dtype.names})
-        self._fill({name: snapshot[name] for name in self._blanks} | {"records": stored})
+        arrays = snapshot | {"records": stored}
+        self._fill({n: arrays[n].astype(b.dtype, copy=False) for n, b in self._blanks.items()})
 
     def _fill(self, arrays: dict[str, Any]) -> None:
         self._arrays, self._length = arrays, len(arrays["records"])
@@ -152,11 +153,12 @@ class Table(Stored):
     def _make_room(self) -> None:
         """Index the rows in slots that are at most half full. Spare rows take no memory yet."""
         room = max(16, 1 << self._length.bit_length())
-        if not room <= len(self._arrays["records"]) <= 4 * room:
+        if not room <= len(self._arrays["records"]) <= 2 * room:
             for name in self._arrays:  # one by one, so that each old one is freed before the next
                 self._arrays[name] = _resized(self._arrays[name][: self._length], room)
         room = len(self._arrays["records"])
-        self._slots = np.full(2 * room, NONE, np.int32)
+        self._slots = _resized(np.empty(0, np.int32), 2 * room)
+        self._slots[:] = NONE
         _index(self._slots, self.field("key"), self._length)
 
 

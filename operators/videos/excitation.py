@@ -252,5 +252,5 @@ def _send(group: Group, row: int, kind: int, time: float, count: int, out: Outgo
     for k in range(scales):
         others = everywhere[k] - own[k]
         sent[PHI + k] = own[k]
-        # Rounding leaves a residue where there are no others.
-        sent[PHI + scales + k] = others if others > 1e-9 * everywhere[k] else 0.0
+        # Rounding leaves a residue where the others have next to none.
+        sent[PHI + scales + k] = others if others > 1e-6 * everywhere[k] else 0.0

@@ -54,9 +54,10 @@ class VideoGroup(Stored):
         self._rates, self._kept = scale_rates(settings), kept_columns(settings)
         self._news_scale = nearest_scale(settings, NEWS_HOURS)
         self._window = float(settings.refit_hours * HOUR)
-        self.videos = NamedTable(VIDEO, phi=np.zeros(len(self._rates)))
+        precision = np.float32 if settings.pooled else np.float64  # `paper` fits to the states
+        self.videos = NamedTable(VIDEO, phi=np.zeros(len(self._rates), precision))
         self.edges = NamedTable(EDGE)
-        self.pairs = Table(PAIR, state=np.zeros(len(self._kept)))
+        self.pairs = Table(PAIR, state=np.zeros(len(self._kept), precision))
         self.silences = HeapStore()
         self.window = VideoWindow(settings)
         self.history = record(**HISTORY | {"trained": float(trained.span if trained else 0)})

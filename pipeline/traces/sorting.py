@@ -52,6 +52,7 @@ class SortedRows:
                 self._runs[at : at + MOST_RUNS] for at in range(0, len(self._runs), MOST_RUNS)
             ]
             self._runs = [self._write(self._merge(group)) for group in groups]
+        pa.default_memory_pool().release_unused()  # what reading took, which is not needed again
 
     def __iter__(self) -> Iterator[pa.Table]:
         return self._merge(self._runs)

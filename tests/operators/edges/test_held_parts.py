@@ -58,7 +58,7 @@ def test_sweeps_and_the_values_of_clients_change_no_decision(monkeypatch):
     usual = changes(decisions(requests, "20kB", cache=PARTS, window_requests=256))
     monkeypatch.setattr("operators.edges.held_parts.LEAST_SWEPT", 0)
     monkeypatch.setattr("operators.videos.viewings.LEAST_SWEPT", 0)
-    monkeypatch.setattr("operators.edges.group.SPARE_VIDEOS", -1e9)
+    monkeypatch.setattr("operators.edges.group.SPARE_VIDEOS", 0)
     others = replace(requests, client=~requests.client * 7919)
     assert changes(decisions(others, "20kB", 97, PARTS, window_requests=256)) == usual
 
