@@ -5,10 +5,13 @@ PYTHON ?= $(shell for p in python3 python3.12 python3.11; do \
 VENV ?= .venv
 # PyTorch is large, so the DeepCache baseline is tested only with EXTRAS=dev,peers,deepcache.
 EXTRAS ?= dev,peers
-PYTEST_FLAGS ?= -n 2
+# One more worker than cores, since many tests wait for a server.
+PYTEST_FLAGS ?= -n 3 --dist worksteal
 PORT ?= 9092
 
 BIN = $(VENV)/bin
+# The tests start hundreds of processes, which would each compile every library again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test broker install supported-python
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
+PIP = ["venv/bin/python", "-m", "pip", "--quiet"]
 
 
 def call(*command, cwd):
@@ -24,16 +25,17 @@ def home(tmp_path_factory):
     return folder
 
 
+def install(package, home):
+    call(*PIP, "uninstall", "--yes", "hrs-cache", cwd=home)
+    call(*PIP, "install", "--no-compile", package, cwd=home)
+    return sorted(call(*PIP[:-1], "show", "--files", "hrs-cache", cwd=home).split())
+
+
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_package_runs_the_demo(source, home):
-    pip = ["venv/bin/python", "-m", "pip", "--quiet"]
-    package = f"git+{ROOT.as_uri()}"
-    if source == "wheel":
-        call(*pip, "wheel", "--no-deps", ROOT, cwd=home)
-        (package,) = home.glob("*.whl")
-    call(*pip, "uninstall", "--yes", "hrs-cache", cwd=home)
-    call(*pip, "install", "--no-compile", package, cwd=home)
+def test_an_installed_package_runs_the_demo(home):
+    call(*PIP, "wheel", "--no-deps", ROOT, cwd=home)
+    # Compiling takes a minute, so the demo runs once, and the other install must match its files.
+    assert install(f"git+{ROOT.as_uri()}", home) == install(*home.glob("*.whl"), home)
     for name in ("pipeline", "operators"):  # a user's own modules must not be taken for ours
         (home / f"{name}.py").write_text("raise SystemExit('shadowed')")
     typed = "import hrs_cache as h, os; h.CacheMirror(); print(*os.listdir(*h.__path__))"

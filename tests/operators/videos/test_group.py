@@ -70,8 +70,11 @@ def test_states_equal_those_of_a_plain_loop_over_events():
         others = [reference.sums(now, elsewhere, [], 0, 1 / s, 1.5)[0] for s in scales]
         count = sum(t < now for t in asked[video, edge])
         assert state[:3] == pytest.approx([own[-1][2], own[-1][1], count], rel=1e-5, abs=1e-6)
-        assert state[kernels.PHI :] == pytest.approx(
-            [s[0] for s in own] + others, rel=1e-5, abs=1e-6
+        own_sent, others_sent = np.split(state[kernels.PHI :], 2)
+        assert own_sent == pytest.approx([s[0] for s in own], rel=1e-5, abs=1e-6)
+        # The others' Φ is a difference of 32-bit sums, so its error goes by their size.
+        assert own_sent + others_sent == pytest.approx(
+            np.add([s[0] for s in own], others), rel=1e-5, abs=1e-6
         )
 
 
