@@ -12,6 +12,7 @@ from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.intensity import sum_terms, write_terms
 from operators.model.kernels import softplus
+from operators.model.preload import AHEAD, preload
 from operators.model.timing import NO_RHYTHM, Timing
 from operators.stream.key_groups import grouped
 from operators.stream.schedule import HOUR
@@ -146,6 +147,9 @@ def _describe(
 ) -> None:
     terms = group.scratch[: len(ones)]
     for i, row in enumerate(rows):
+        if i + AHEAD < len(rows):
+            preload(group.videos, rows[i + AHEAD])
+            preload(group.states, rows[i + AHEAD])
         video = group.videos[row]
         model, hours_old = model_of(group, video.edge), (now - video.at) / HOUR
         write_terms(model, group.states[row], terms)

@@ -16,6 +16,7 @@ from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, expanded, inlined
 from operators.model.intensity import Model, sum_terms, write_terms
 from operators.model.kernels import decayed, kernel
+from operators.model.preload import AHEAD, preload
 from operators.model.timing import STARTS, step_of
 from operators.stream import heap
 from operators.stream.heap import Heap
@@ -53,6 +54,10 @@ def react(group: Group, events: Events) -> None:
     for number in range(len(group.edges)):
         cache = cache_of(group, number)
         for i in range(events.bounds[number], events.bounds[number + 1]):
+            if i + AHEAD < len(events.row):
+                preload(group.videos, events.row[i + AHEAD])
+                preload(group.terms, events.row[i + AHEAD])
+                preload(events.states, events.source[i + AHEAD])
             row, now, video = events.row[i], events.due[i], group.videos[events.row[i]]
             is_held = video.place != NONE
             is_wanted = group.rules.admits_misses and events.kind[i] == REQUEST

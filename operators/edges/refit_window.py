@@ -17,6 +17,7 @@ from operators.model.compiled import compiled, inlined
 from operators.model.edge_fit import BLOCK, Sample
 from operators.model.intensity import REGIMES, blend
 from operators.model.kernels import BETA, PHI, decayed, kernel
+from operators.model.preload import AHEAD, preload
 from operators.model.timing import class_of
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Snapshot, Stored
@@ -96,6 +97,11 @@ def observe(group: Group, window: Window, events: Events) -> None:
                     _note_request(group, window, events, beyond)
                 beyond += 1
             for i in range(first, beyond):
+                if i + AHEAD < end:
+                    preload(group.videos, events.row[i + AHEAD])
+                    preload(group.states, events.row[i + AHEAD])
+                    preload(events.states, events.source[i + AHEAD])
+                    preload(events.spacing, events.source[i + AHEAD])
                 row, video = events.row[i], group.videos[events.row[i]]
                 if video.watched:
                     _pass_time(group, window, number, now)

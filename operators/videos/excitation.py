@@ -16,6 +16,7 @@ from operators.model.kernels import (
     kernel,
     restrain,
 )
+from operators.model.preload import AHEAD, preload
 from operators.model.timing import TOO_SOON
 from operators.stream import heap
 from operators.stream.heap import Heap
@@ -94,6 +95,14 @@ def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> Non
     pairs, silences, rules = group.pairs, group.silences, group.rules
     unsent, waited = 0, 0.0
     for i in range(len(events.due)):
+        if i + 2 * AHEAD < len(events.due):
+            preload(pairs, events.pair[i + 2 * AHEAD])
+            preload(group.states, events.pair[i + 2 * AHEAD])
+            soon = pairs[events.pair[i + AHEAD]]
+            preload(group.videos, soon.video)
+            preload(group.phi, soon.video)
+            preload(pairs, soon.sibling)
+            preload(group.states, soon.sibling)
         now, row, kind = events.due[i], events.pair[i], events.kind[i]
         if silences.size[0] and silences.keys[0] <= now:
             _end_silences(group, now, out)

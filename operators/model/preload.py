@@ -1,0 +1,30 @@
+"""Asking the processor for a table's row a little before a loop needs it."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+AHEAD = 8  # turns of a loop, which is about as long as memory takes
+
+
+@intrinsic
+def preload(_context: Any, array: Any, row: Any) -> Any:
+    """Start loading a row's first, middle and last bytes. A row that does not exist is harmless."""
+
+    def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        table = context.make_array(array)(context, builder, arguments[0])
+        width, word = builder.extract_value(table.strides, 0), ir.IntType(32)
+        offset = builder.mul(context.cast(builder, arguments[1], row, types.intp), width)
+        start = builder.add(builder.ptrtoint(table.data, width.type), offset)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        hint = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        one = width.type(1)
+        for shift in (width.type(0), builder.lshr(width, one), builder.sub(width, one)):
+            address = builder.inttoptr(builder.add(start, shift), cgutils.voidptr_t)
+            builder.call(hint, [address, word(0), word(3), word(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.void(array, row), write
