@@ -18,14 +18,12 @@ from tests.support.kafka_server import KafkaServer
 
 PEERS = Path(__file__).with_name("peers.py")
 PEER_RECORDS = 3_000_000  # enough for a steady rate; the bare consumer reads everything
-CHECKPOINT_SECONDS = 2
 
 
 def measure(shape, folder):
     trace, count = folder / "trace.csv", shape.requests
     write_csv(generate(shape), trace)
-    quix_python = install_quix(folder)
-    compile_models(folder)
+    small = compile_models(folder)
     with KafkaServer(folder / "kafka", heap="1g") as server:
 
         def peer(name, records, python=sys.executable, topic="hrs.requests"):
@@ -34,7 +32,7 @@ def measure(shape, folder):
                 return float(subprocess.check_output(command, stdin=rows, cwd=folder))
 
         def job(*flags):
-            state = [] if "--no-checkpoint" in flags else ["--state", folder / str(time.time())]
+            state = ["--state", folder / str(time.time())]
             return timed_job(
                 "--brokers",
                 server.address,
@@ -56,30 +54,30 @@ def measure(shape, folder):
         yield "a bare producer loop", rate(producer), ""
         yield "`hrs replay`", rate(replay), f"{replay / producer:.2f} of it"
 
-        # The machine's speed drifts, so the limit is taken before and after the job.
-        limits = [peer("bare_consumer", count) for _ in range(2)]
-        seconds, memory = job()
-        limit = statistics.median([*limits, peer("bare_consumer", count)])
-        bytewax = peer("plain_bytewax", PEER_RECORDS)
-        quix = peer("quix_streams", PEER_RECORDS // 3, quix_python)
-        yield "the limit: a bare consumer with orjson", rate(limit), ""
-        yield "plain Bytewax, Φ and N only", rate(bytewax), f"{bytewax / limit:.2f} of the limit"
-        yield "Quix Streams, Φ and N only", rate(quix), f"{quix / limit:.2f} of the limit"
+        few = ["--topic-prefix", "few", "--brokers", server.address]
+        subprocess.run([*HRS, "replay", small, *few], check=True, capture_output=True)
+        run(*few, "--until-end", "--capacity", 5, "--no-checkpoint")  # compiles the rest
 
-        def row(label, seconds, memory):
-            ours = count / seconds
-            ratios = f"{ours / limit:.2f} of the limit, {ours / bytewax:.1f}× Bytewax"
-            ratios += f", {ours / quix:.1f}× Quix"
-            return label, f"{rate(ours)}, {memory / 2**20:.0f} MiB at peak", ratios
+        # The machine's speed drifts, so the limit is taken before and after the job.
+        before = peer("bare_consumer", count)
+        seconds, memory = job()
+        limit = statistics.mean([before, peer("bare_consumer", count)])
+        yield "the limit: a bare consumer with orjson", rate(limit), ""
+
+        def row(label, seconds, memory=None):
+            peak = f", {memory / 2**20:.0f} MiB at peak" if memory else ""
+            return (
+                label,
+                rate(count / seconds) + peak,
+                f"{count / seconds / limit:.2f} of the limit",
+            )
 
         yield row("`hrs run`", seconds, memory)
-        yield row("`hrs run --model paper`", *job("--model", "paper"))
-        yield row("`hrs run --processes 2`", *job("--processes", 2))
         yield row("`hrs run --no-intensities`", *job("--no-intensities"))
-        never, _ = job("--no-checkpoint")
-        often, _ = job("--checkpoint-interval", CHECKPOINT_SECONDS)
-        each = (often - never) / (often / CHECKPOINT_SECONDS)
-        yield "a checkpoint", f"{each:.2f} s", f"{each / 10:.1%} of the default interval"
+        yield row("`hrs run --model paper`", *job("--model", "paper"))
+        yield row("plain Bytewax, Φ and N only", count / peer("plain_bytewax", PEER_RECORDS))
+        quix = peer("quix_streams", PEER_RECORDS // 3, install_quix(folder))
+        yield row("Quix Streams, Φ and N only", count / quix)
 
 
 def rate(per_second):
