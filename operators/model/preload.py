@@ -10,8 +10,7 @@ from numba.extending import intrinsic
 AHEAD = 8  # turns of a loop, which is about as long as memory takes
 
 
-@intrinsic
-def preload(_context: Any, array: Any, row: Any) -> Any:
+def _preload(_context: Any, array: Any, row: Any) -> Any:
     """Start loading a row's first, middle and last bytes. A row that does not exist is harmless."""
 
     def write(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -28,3 +27,6 @@ def preload(_context: Any, array: Any, row: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, row), write
+
+
+preload: Any = intrinsic(_preload)  # as `preload(array, row)`, in compiled code
