@@ -1,6 +1,7 @@
 import json
 import re
 
+import pytest
 from click.testing import CliRunner
 
 from benchmarks import results_tables
@@ -12,6 +13,7 @@ def run(command, line):
     return CliRunner().invoke(command, line.split(), catch_exceptions=False)
 
 
+@pytest.mark.timeout(900)  # it runs first, and so compiles every model
 def test_the_page_is_rebuilt_from_a_folder_and_finished_runs_are_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(results_tables, "ABLATIONS", {})
     monkeypatch.setattr(results_tables, "FEWER_WRITES", results_tables.FEWER_WRITES[:1])
