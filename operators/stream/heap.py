@@ -9,12 +9,16 @@ from operators.model.compiled import compiled, inlined
 from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, grown
 
+NO_PLACES = np.empty(0, np.int32)
+
 
 class Heap(NamedTuple):
     keys: Floats
     rows: Ints
     size: Ints  # one number, in an array so that compiled code can change it
-    place: Ints  # a column of the table: where each row is in the heap, or NONE
+    # A column of the table: where each row is in the heap, or NONE. Keeping it up is slow in a
+    # large table, so a heap that only ever touches its least row has an empty one.
+    place: Ints
 
 
 class HeapStore(Stored):
@@ -29,9 +33,9 @@ class HeapStore(Stored):
     def members(self) -> Ints:
         return self.rows[: self.size[0]]
 
-    def open(self, place: Ints, room: int) -> Heap:
+    def open(self, room: int, place: Ints = NO_PLACES) -> Heap:
         """Return the heap, able to take `room` more rows."""
-        length = min(int(self.size[0]) + room, len(place))
+        length = int(self.size[0]) + room
         self.keys, self.rows = grown(self.keys, length), grown(self.rows, length)
         return Heap(self.keys, self.rows, self.size, place)
 
@@ -59,7 +63,8 @@ def pop(heap: Heap) -> int:
     heap.size[0] -= 1
     last = heap.size[0]
     _sink(heap, 0, heap.rows[last], heap.keys[last])
-    heap.place[least] = NONE
+    if len(heap.place):
+        heap.place[least] = NONE
     return least
 
 
@@ -82,6 +87,11 @@ def rekey(heap: Heap, row: int, key: float) -> None:
         _sink(heap, place, row, key)
 
 
+@inlined
+def rekey_least(heap: Heap, key: float) -> None:
+    _sink(heap, 0, heap.rows[0], key)
+
+
 @compiled
 def reorder(heap: Heap) -> None:
     """Restore the order after keys were written directly."""
@@ -91,7 +101,9 @@ def reorder(heap: Heap) -> None:
 
 @inlined
 def _put(heap: Heap, place: int, row: int, key: float) -> None:
-    heap.keys[place], heap.rows[place], heap.place[row] = key, row, place
+    heap.keys[place], heap.rows[place] = key, row
+    if len(heap.place):
+        heap.place[row] = place
 
 
 @inlined

@@ -31,6 +31,7 @@ from operators.stream.updates import (
     REQUEST,
     SILENCE,
 )
+from operators.videos import demand
 
 # One request refreshes at most this many other edges, so its work does not grow with their number.
 FAN_OUT = 4
@@ -44,6 +45,7 @@ class Rules(NamedTuple):
     other_edges: bool
     news_scale: int  # the scale whose growth the other edges hear of
     refresh_growth: float
+    floor: demand.Floor
     typical: Floats  # β, ω, α, γ
 
 
@@ -54,6 +56,7 @@ class Group(NamedTuple):
     states: Floats
     edges: Records
     silences: Heap
+    traffic: Records
     rules: Rules
 
 
@@ -101,8 +104,6 @@ def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> Non
             soon = pairs[events.pair[i + AHEAD]]
             preload(group.videos, soon.video)
             preload(group.phi, soon.video)
-            preload(pairs, soon.sibling)
-            preload(group.states, soon.sibling)
         now, row, kind = events.due[i], events.pair[i], events.kind[i]
         if silences.size[0] and silences.keys[0] <= now:
             _end_silences(group, now, out)
@@ -130,6 +131,7 @@ def absorb(group: Group, events: Incoming, through: float, out: Outgoing) -> Non
         pair.last_request = max(pair.last_request, events.time[i])
         _await_silence(group, row, now)
         if rules.other_edges:  # only `pooled` has them, and its α is 0
+            demand.note_request(group.traffic, rules.floor, pair.size, now)
             for k in range(len(rules.rates)):
                 group.phi[pair.video, k] += kernel(rules.rates[k], lateness) if lateness else 1.0
         # A burst within one instant makes one update, and tells the other edges once.
@@ -198,8 +200,10 @@ def _catch_up(group: Group, row: int, now: float) -> None:
 @inlined
 def _await_silence(group: Group, row: int, now: float) -> None:
     # A pair already in the heap keeps its early deadline, which is corrected when it comes up.
-    deadline = group.pairs[row].last_request + group.rules.silence
-    if group.silences.place[row] == NONE and deadline < np.inf:
+    pair = group.pairs[row]
+    deadline = pair.last_request + group.rules.silence
+    if pair.place == NONE and deadline < np.inf:
+        pair.place = 0
         heap.push(group.silences, row, max(deadline, now))
 
 
@@ -208,11 +212,12 @@ def _end_silences(group: Group, through: float, out: Outgoing) -> None:
     silences, rules = group.silences, group.rules
     while silences.size[0] and silences.keys[0] <= through:
         now, row = silences.keys[0], silences.rows[0]
+        _preload_next_silences(group)
         deadline = group.pairs[row].last_request + rules.silence
         if now < deadline < np.inf:
-            heap.rekey(silences, row, deadline)
+            heap.rekey_least(silences, deadline)
             continue
-        heap.pop(silences)
+        group.pairs[heap.pop(silences)].place = NONE
         if deadline > now:  # negative events were turned off at a restart
             continue
         _catch_up(group, row, now)
@@ -221,12 +226,30 @@ def _end_silences(group: Group, through: float, out: Outgoing) -> None:
 
 
 @inlined
+def _preload_next_silences(group: Group) -> None:
+    """The next one is a child of the heap's top, and the one after may be a grandchild."""
+    rows = group.silences.rows
+    if group.silences.size[0] >= 7:
+        for place in range(1, 3):
+            preload(group.states, rows[place])
+            preload(group.videos, group.pairs[rows[place]].video)
+            preload(group.phi, group.pairs[rows[place]].video)
+        for place in range(3, 7):
+            preload(group.pairs, rows[place])
+
+
+@inlined
 def _refresh_siblings(group: Group, row: int, now: float, out: Outgoing) -> None:
     rules, number = group.rules, group.pairs[row].video
     video, news = group.videos[number], group.phi[number, rules.news_scale]
-    # More edges wait for more growth, so that a video causes as many updates at any number.
+    # More edges wait for more growth, so that a video causes about as many updates.
     growth = rules.refresh_growth * max((video.edges - 1) / FAN_OUT, 1.0)
-    if news > video.told * (1 + growth):
+    has_grown, size = news > video.told * (1 + growth), group.pairs[row].size
+    if not (has_grown or video.owed):
+        return
+    if not demand.is_in_demand(group.traffic, rules.floor, size, group.phi[number], rules.rates):
+        return
+    if has_grown:
         video.told, video.owed = news, video.edges
     sent = 0
     while video.owed and sent < FAN_OUT:

@@ -9,16 +9,17 @@ from operators.model.arrays import Ints
 from operators.model.kernels import PARAMETERS, PHI
 from operators.presets import NEWS_HOURS, first_parameters, kept_columns, nearest_scale, scale_rates
 from operators.records import Refit, Requests
-from operators.settings import ModelSettings
+from operators.settings import CacheSettings, ModelSettings
 from operators.stream import schedule
 from operators.stream.hashing import keys_of
 from operators.stream.heap import HeapStore
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import HISTORY, HOUR
-from operators.stream.snapshots import Stored
+from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NamedTable, Table, pair_keys, record
 from operators.stream.updates import NEGATIVE, REFITTED, REFRESH, REQUEST, Updates
 from operators.trained import TrainedModel, TrainedPairs
+from operators.videos.demand import TRAFFIC, Floor
 from operators.videos.excitation import (
     FAN_OUT,
     Group,
@@ -39,7 +40,7 @@ class VideoGroup(Stored):
 
     STORED = (
         *("videos", "edges", "pairs", "silences"),
-        *("window", "history", "typical", "next_refit"),
+        *("window", "history", "traffic", "typical", "next_refit"),
     )
 
     def __init__(
@@ -47,10 +48,13 @@ class VideoGroup(Stored):
         settings: ModelSettings,
         trained: TrainedModel | None,
         timer: Callable[[], float],
-        offers: bool = False,
+        cache: CacheSettings | None = None,
     ) -> None:
+        """Without a `cache`, every video's edges are refreshed, and none is offered a new one."""
         self._settings, self._trained, self._timer = settings, trained, timer
-        self._offers = offers and settings.pooled and settings.other_edges
+        prefetches = cache is not None and cache.prefetch_budget > 0
+        self._offers = prefetches and settings.pooled and settings.other_edges
+        self._floor = Floor.of(settings, cache) if cache else Floor()
         self._rates, self._kept = scale_rates(settings), kept_columns(settings)
         self._news_scale = nearest_scale(settings, NEWS_HOURS)
         self._window = float(settings.refit_hours * HOUR)
@@ -61,6 +65,7 @@ class VideoGroup(Stored):
         self.silences = HeapStore()
         self.window = VideoWindow(settings)
         self.history = record(**HISTORY | {"trained": float(trained.span if trained else 0)})
+        self.traffic = TRAFFIC.copy()
         self.typical = trained.typical if trained else first_parameters(settings)
         self.next_refit = math.inf
 
@@ -100,6 +105,9 @@ class VideoGroup(Stored):
         states[:, self._kept] = self.pairs.vectors("state")
         kept = states, pairs["last_request"].copy(), pairs["fitted"].copy()
         return TrainedPairs(sent.video.texts(), sent.edge.texts(), *kept)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore({"traffic": self.traffic} | snapshot)  # older state has none
 
     @property
     def _start(self) -> float:
@@ -176,6 +184,7 @@ class VideoGroup(Stored):
             other_edges=s.pooled and s.other_edges,
             news_scale=self._news_scale,
             refresh_growth=float(s.refresh_growth),
+            floor=self._floor,
             typical=self.typical,
         )
         return Group(
@@ -184,7 +193,8 @@ class VideoGroup(Stored):
             pairs,
             self.pairs.vectors("state"),
             self.edges.records,
-            self.silences.open(self.pairs.field("place"), room),
+            self.silences.open(room),
+            self.traffic,
             rules,
         )
 

@@ -36,7 +36,7 @@ class IntensityLogic(EventTimeLogic[Parcel | Refit | Folded]):
     ) -> None:
         self._model, self._parts = model, cache.parts
         self._viewings, self._folded = Viewings(model.viewing_gap, cache.parts), 0
-        self._videos = VideoGroup(model, trained, timer, offers=cache.prefetch_budget > 0)
+        self._videos = VideoGroup(model, trained, timer, cache)
         super().__init__((KeyedRequests,), resume)
 
     def advance(self, rows: list[Any], finished: bool) -> Iterable[Parcel | Refit | Folded]:

@@ -29,6 +29,6 @@ PAIR = record(
     video=NO_ROW,
     edge=NO_ROW,
     sibling=NO_ROW,  # a video's pairs form a ring
-    place=NO_ROW,  # in the heap of coming silences
+    place=NO_ROW,  # NONE unless it is in the heap of coming silences
     fitted=False,  # whether its parameters are its own, and not just typical
 )

@@ -42,7 +42,7 @@ def belady(edge: Edge, terms: Terms | None = None) -> Simulate:
 
 def empty_heap(edge: Edge) -> Heap:
     """Return a heap with room for all of an edge's items."""
-    return HeapStore().open(np.full(edge.items, -1), edge.items)
+    return HeapStore().open(edge.items, np.full(edge.items, -1))
 
 
 def _admitting_all(edge: Edge, hit: Flags, capacity: Capacity, note: str = "") -> Outcome:

@@ -6,7 +6,7 @@ from operators.stream.table import NONE
 
 def test_a_heap_pops_what_a_search_would_find():
     random, expected = np.random.default_rng(0), {}
-    held = heap.HeapStore().open(np.full(50, NONE, np.int32), 50)
+    held = heap.HeapStore().open(50, np.full(50, NONE, np.int32))
     for _ in range(3000):
         row, key = int(random.integers(50)), random.random()
         if expected and random.random() < 0.3:
