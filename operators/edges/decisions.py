@@ -6,7 +6,7 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.model.intensity import Model
-from operators.model.timing import Timing, adjusted
+from operators.model.timing import NO_RHYTHM, Timing, adjusted
 from operators.stream.names import Names
 
 
@@ -38,7 +38,7 @@ class Tick:
     """The videos that changed at some edges since their ticks before, and what ranks them.
 
     The rows of `edges[e]` are those from `starts[e]` to `starts[e+1]`. The other fields are as in
-    `Intensities`, with a weight table, a horizon, a size power and a timing per edge.
+    `Intensities`, with a weight table, a horizon, a size power and a calibration per edge.
     """
 
     time: float
@@ -47,7 +47,8 @@ class Tick:
     weights: Floats
     horizons: Floats
     size_powers: Ints
-    timings: list[Timing | None]
+    calibrations: Floats
+    rhythms: dict[int, Floats]  # by place in `edges`, for those that have one
     starts: Ints
     videos: Names
     at: Floats
@@ -61,6 +62,10 @@ class Tick:
     held_bytes: Ints | None = None
     held_parts: Ints | None = None
     worth: Floats | None = None
+
+    def timing(self, e: int) -> Timing | None:
+        has_learned = e in self.rhythms or (self.calibrations[e] != 1).any()
+        return Timing(self.rhythms.get(e, NO_RHYTHM), self.calibrations[e]) if has_learned else None
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,6 @@ from operators.model.compiled import compiled
 from operators.model.intensity import sum_terms, write_terms
 from operators.model.kernels import softplus
 from operators.model.preload import AHEAD, preload
-from operators.model.timing import NO_RHYTHM, Timing
 from operators.stream.key_groups import grouped
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE, NamedTable
@@ -45,6 +44,7 @@ class Publisher:
         columns = at, intensity, worth, size, held_bytes, held_parts, spans, cached
         timing = idle, timing_class, scheduled
         _describe(group, rows, self._now, np.ones(len(group.model.rates)), *columns, *timing)
+        rhythmic = np.flatnonzero(group.edges["has_rhythm"][numbers])
         return Tick(
             time=self._now,
             model=group.model,
@@ -52,7 +52,8 @@ class Publisher:
             weights=group.weights[numbers],
             horizons=group.edges["horizon"][numbers],
             size_powers=group.rules.saves_bytes - group.edges["in_bytes"][numbers].astype(int),
-            timings=self._timings(numbers),
+            calibrations=group.calibrations[numbers],
+            rhythms={e: group.rhythms[numbers[e]].copy() for e in rhythmic.tolist()},
             starts=starts,
             videos=self._videos.names_at(spans),
             at=at,
@@ -89,17 +90,8 @@ class Publisher:
             ranked_by = model, float(tick.horizons[e]), int(tick.size_powers[e])
             columns = {name: getattr(tick, name)[own] for name in names}
             yield Leaders(
-                edge, self._now, *ranked_by, videos[own], **columns, timing=tick.timings[e]
+                edge, self._now, *ranked_by, videos[own], **columns, timing=tick.timing(e)
             )
-
-    def _timings(self, numbers: Ints) -> list[Timing | None]:
-        group = self._group
-        timings: list[Timing | None] = [None] * len(numbers)
-        calibrations, has_rhythm = group.calibrations[numbers], group.edges["has_rhythm"][numbers]
-        for e in np.flatnonzero(has_rhythm | (calibrations != 1).any(axis=1)).tolist():
-            rhythm = group.rhythms[numbers[e]].copy() if has_rhythm[e] else NO_RHYTHM
-            timings[e] = Timing(rhythm, calibrations[e])
-        return timings
 
     def _heap(self, number: int) -> slice:
         start = self._group.edges["heap_start"][number]

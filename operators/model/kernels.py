@@ -38,6 +38,12 @@ def kernel(rate: float, hours: float) -> float:
     return _DECAYS[step] * series
 
 
+@inlined
+def octave(x: float) -> int:
+    """log2(x) rounded down, read from the float's exponent."""
+    return int(np.float64(x).view(np.int64) >> 52) - 1023
+
+
 @compiled
 def decayed(value: float, factor: float) -> float:
     """Multiply, with the same cut: repeated decay would reach subnormal numbers too."""

@@ -6,11 +6,13 @@ import numpy as np
 
 from operators.edges.decisions import Changes, Contents
 from operators.model.arrays import Bytes, Floats, Ints
-from operators.model.compiled import compiled, inlined
+from operators.model.compiled import compiled
 from pipeline.messages.json_text import (
     NUMBER_BYTES,
     QuotedNames,
+    lines,
     opening,
+    put_ids,
     put_text,
     put_whole,
     text,
@@ -29,17 +31,17 @@ def encode_changes(changes: Changes) -> Iterator[tuple[str, list[bytes]]]:
     out = np.empty(ids.starts[-1] + (np.diff(starts) * (lengths + _FIXED_BYTES)).sum(), np.uint8)
     lists = ids.text, ids.starts.take(changes.bounds)
     end = _write(out, text(b"".join(openings)), lengths, starts, changes.seq, changes.time, *lists)
-    lines, bounds = out[:end].tobytes().split(b"\n"), starts.tolist()
-    return zip(changes.edges, map(lines.__getitem__, map(slice, bounds, bounds[1:])), strict=True)
+    values, bounds = lines(out, end), starts.tolist()
+    return zip(changes.edges, map(values.__getitem__, map(slice, bounds, bounds[1:])), strict=True)
 
 
 def encode_contents(contents: Contents) -> Iterator[tuple[str, list[bytes]]]:
-    _, parts = QuotedNames(contents.videos).in_parts(np.array([0, len(contents.videos)]), 0)
+    parts = QuotedNames(contents.videos).in_parts(np.array([0, len(contents.videos)]), 0)
     head = opening("contents", contents.edge) + b'"seq":%d,"time":%d,' % (
         contents.seq,
         contents.time,
     )
-    yield contents.edge, [head + fields + b"}" for _, fields in parts]
+    yield contents.edge, [head + fields + b"}" for fields in parts.fields]
 
 
 @compiled
@@ -59,13 +61,8 @@ def _write(
             at = put_text(out, at, openings[first : first + length])
             at = put_whole(out, put_text(out, at, _SEQ), seq[i])
             at = put_whole(out, put_text(out, at, _TIME), int(time[i]))
-            at = _put_ids(out, put_text(out, at, _ADMIT), ids, bounds[2 * i + 1], bounds[2 * i + 2])
-            at = _put_ids(out, put_text(out, at, _EVICT), ids, bounds[2 * i], bounds[2 * i + 1])
+            at = put_ids(out, put_text(out, at, _ADMIT), ids, bounds[2 * i + 1], bounds[2 * i + 2])
+            at = put_ids(out, put_text(out, at, _EVICT), ids, bounds[2 * i], bounds[2 * i + 1])
             at = put_text(out, at, _END)
         first += length
     return at
-
-
-@inlined
-def _put_ids(out: Bytes, at: int, ids: Bytes, first: int, end: int) -> int:
-    return put_text(out, at, ids[first : max(end - 1, first)])  # without the last comma

@@ -1,7 +1,8 @@
 """The messages of PREFIX.intensities."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,14 +11,16 @@ import orjson
 from operators.edges.decisions import Intensities, NegativeEvents, Tick
 from operators.model import kernels
 from operators.model.arrays import Bytes, Floats, Ints
-from operators.model.compiled import compiled
+from operators.model.compiled import compiled, inlined
 from operators.model.intensity import Model
 from operators.model.timing import NO_RHYTHM, Timing
 from pipeline.messages.json_text import (
     COMMA,
     NUMBER_BYTES,
+    Parts,
     QuotedNames,
     opening,
+    put_comma,
     put_real,
     put_text,
     put_whole,
@@ -26,6 +29,7 @@ from pipeline.messages.json_text import (
 
 PHI_UNITS = 10_000  # to a request. Whole numbers are quicker to write, and shorter.
 ROWS_AT_ONCE = 16_384
+_NO_CALIBRATION = Timing.neutral().calibration
 
 # Columns of a state that are sent only if they differ from the value that `pooled` keeps.
 _PARAMETER_FIELDS = {
@@ -54,53 +58,22 @@ class _List(NamedTuple):
 
 def encode_tick(tick: Tick) -> Iterator[tuple[str, list[bytes]]]:
     if not tick.edges:
-        return
+        return iter(())
     lists, others = _lists(tick)
-    labels, layout = _layout(lists)
-    cuts, parts = QuotedNames(tick.videos).in_parts(tick.starts, NUMBER_BYTES * len(lists))
-    constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
-    ranking = zip(
-        tick.edges,
-        tick.timings,
-        tick.weights,
-        tick.horizons.tolist(),
-        tick.size_powers.tolist(),
-        strict=True,
-    )
-    heads = [
-        b'%b"model":%b,%b"horizon":%a,"size_power":%d,"time":%d,'
-        % (
-            opening("intensities", edge),
-            _model(weights.tobytes(), constants),
-            _timing(timing),
-            horizon,
-            power,
-            tick.time,
-        )
-        for edge, timing, weights, horizon, power in ranking
-    ]
-    first = 0
-    while first < len(parts):  # a few at a time, so that the buffer stays small
-        beyond = min(int(np.searchsorted(cuts, cuts[first] + ROWS_AT_ONCE)), len(parts))
-        bounds, ends = cuts[first : beyond + 1], np.zeros(beyond - first + 1, np.int64)
-        room = (bounds[-1] - bounds[0]) * NUMBER_BYTES * len(lists) + len(ends) * (len(labels) + 2)
-        out = np.empty(room, np.uint8)
-        _write(out, ends, bounds, labels, layout, tick.states, others)
-        numbers = map(out.data.__getitem__, map(slice, ends.tolist(), ends[1:].tolist()))
-        for (edge, fields), rest in zip(parts[first:beyond], numbers, strict=True):
-            yield tick.edges[edge], [b"".join((heads[edge], fields, rest))]
-        first = beyond
+    parts = QuotedNames(tick.videos).in_parts(tick.starts, NUMBER_BYTES * len(lists))
+    numbers = _numbers(parts.cuts, lists, tick.states, others)
+    return _messages(tick.edges, _heads(tick), parts, numbers)
 
 
 def encode_negative_events(events: NegativeEvents) -> Iterator[tuple[str, list[bytes]]]:
-    cuts, parts = QuotedNames(events.videos).in_parts(events.starts, 25)
-    for (number, fields), first, end in zip(parts, cuts.tolist(), cuts[1:].tolist(), strict=False):
-        edge = events.edges[number]
-        at = orjson.dumps(events.at[first:end], option=orjson.OPT_SERIALIZE_NUMPY)
-        yield (
-            edge,
-            [b'%b"time":%d,%b,"at":%b}' % (opening("negative", edge), events.time, fields, at)],
-        )
+    parts = QuotedNames(events.videos).in_parts(events.starts, 25)
+    time = b'"time":%d,' % events.time
+    heads = [opening("negative", edge) + time for edge in events.edges]
+    times = _json(events.at)
+    commas = np.flatnonzero(np.frombuffer(times, np.uint8) == COMMA)
+    ends = np.concatenate([[0], commas, [len(times) - 1]])[parts.cuts].tolist()
+    rests = [b',"at":[%b]}' % times[first + 1 : end] for first, end in pairwise(ends)]
+    return _messages(events.edges, heads, parts, rests)
 
 
 def decode_intensities(message: dict[str, Any]) -> Intensities:
@@ -134,21 +107,67 @@ def decode_intensities(message: dict[str, Any]) -> Intensities:
     )
 
 
-def _timing(timing: Timing | None) -> bytes:
-    if timing is None:
-        return b""
-    fields = b'"calibration":%b,' % orjson.dumps(
-        timing.calibration, option=orjson.OPT_SERIALIZE_NUMPY
-    )
-    if timing.rhythm is NO_RHYTHM:
-        return fields
-    classes, steps = np.nonzero(timing.rhythm)
-    cells = {
-        "class": classes.tolist(),
-        "step": steps.tolist(),
-        "rate": timing.rhythm[classes, steps],
-    }
-    return b'%b"rhythm":%b,' % (fields, orjson.dumps(cells, option=orjson.OPT_SERIALIZE_NUMPY))
+def _messages(
+    edges: list[str], heads: list[bytes], parts: Parts, rests: Iterable[Any]
+) -> Iterator[tuple[str, list[bytes]]]:
+    for edge, fields, rest in zip(parts.lists, parts.fields, rests, strict=True):
+        yield edges[edge], [b"".join((heads[edge], fields, rest))]
+
+
+def _heads(tick: Tick) -> list[bytes]:
+    """Return each edge's fields before `part`. Most of them last for many ticks."""
+    constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
+    learned = zip(tick.edges, _rows(tick.weights), _rows(tick.calibrations), strict=True)
+    heads = [_head(edge, weights, factors, constants) for edge, weights, factors in learned]
+    for edge, rhythm in tick.rhythms.items():
+        calibration = tick.calibrations[edge]
+        heads[edge] += _rhythm(rhythm.tobytes(), (calibration == 1).all())
+    ending = b'%%b"horizon":%%b,"size_power":%%d,"time":%d,' % tick.time
+    horizons = _json(tick.horizons)[1:-1].split(b",")
+    return [ending % own for own in zip(heads, horizons, tick.size_powers.tolist(), strict=True)]
+
+
+def _numbers(cuts: Ints, lists: tuple[_List, ...], states: Floats, others: Floats) -> Iterator[Any]:
+    """Yield each part's lists of numbers, written a few at a time so that the buffer is small."""
+    (labels, layout), first = _layout(lists), 0
+    while first < len(cuts) - 1:
+        beyond = min(int(np.searchsorted(cuts, cuts[first] + ROWS_AT_ONCE)), len(cuts) - 1)
+        bounds, ends = cuts[first : beyond + 1], np.zeros(beyond - first + 1, np.int64)
+        room = (bounds[-1] - bounds[0]) * NUMBER_BYTES * len(lists) + len(ends) * (len(labels) + 2)
+        out = np.empty(room, np.uint8)
+        _write(out, ends, bounds, labels, layout, states, others)
+        yield from map(out.data.__getitem__, map(slice, ends.tolist(), ends[1:].tolist()))
+        first = beyond
+
+
+def _rows(table: Floats) -> list[bytes]:
+    """Return each row's bytes, by which its text is cached."""
+    return table.reshape(-1).view(f"V{table[0].nbytes}").tolist()
+
+
+def _json(value: Any) -> bytes:
+    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+@lru_cache(maxsize=8192)
+def _head(edge: str, weights: bytes, calibration: bytes, constants: tuple[Any, ...]) -> bytes:
+    head = b'%b"model":%b,' % (opening("intensities", edge), _model(weights, constants))
+    if calibration == _NO_CALIBRATION.tobytes():
+        return head
+    return head + _calibration(np.frombuffer(calibration, np.float32))
+
+
+def _calibration(factors: Floats) -> bytes:
+    return b'"calibration":%b,' % _json(factors)
+
+
+@lru_cache(maxsize=1024)
+def _rhythm(table: bytes, lacks_calibration: bool) -> bytes:
+    """A message with a rhythm always has a calibration."""
+    rhythm = np.frombuffer(table, np.float32).reshape(NO_RHYTHM.shape)
+    classes, steps = np.nonzero(rhythm)
+    cells = {"class": classes.tolist(), "step": steps.tolist(), "rate": rhythm[classes, steps]}
+    return _calibration(_NO_CALIBRATION) * int(lacks_calibration) + b'"rhythm":%b,' % _json(cells)
 
 
 def _read_timing(message: dict[str, Any]) -> Timing | None:
@@ -210,7 +229,7 @@ def _layout(lists: tuple[_List, ...]) -> tuple[Bytes, Ints]:
 def _model(weights: bytes, constants: tuple[Any, ...]) -> bytes:
     rates, *rest = constants
     table = np.frombuffer(weights).reshape(-1, 2 * len(rates) - 3)
-    return orjson.dumps(Model(rates, table, *rest)._asdict(), option=orjson.OPT_SERIALIZE_NUMPY)
+    return _json(Model(rates, table, *rest)._asdict())
 
 
 @compiled
@@ -229,16 +248,24 @@ def _write(
         for n in range(len(layout)):
             length, style, column = layout[n, 0], layout[n, 1], layout[n, 2]
             at, label = put_text(out, at, labels[label : label + length]), label + length
-            for i in range(bounds[part], bounds[part + 1]):
-                value = states[i, column] if column >= 0 else others[-1 - column, i]
-                if style == _PHI:
-                    at = put_whole(out, at, int(value * PHI_UNITS + 0.5))
-                elif style == _REAL:
-                    at = put_real(out, at, value)
-                elif style == _WHOLE:
-                    at = put_whole(out, at, int(value))
-                else:
-                    at = put_text(out, at, _TRUE if value else _FALSE)
-                out[at], at = COMMA, at + 1
-            at -= 1
+            rows = slice(bounds[part], bounds[part + 1])
+            if column >= 0:
+                at = _put_list(out, at, states[rows, column], style)
+            else:
+                at = _put_list(out, at, others[-1 - column, rows], style)
         ends[part + 1] = at = put_text(out, at, _END)
+
+
+@inlined
+def _put_list(out: Bytes, at: int, values: Floats, style: int) -> int:
+    if style == _REAL:
+        for value in values:
+            at = put_comma(out, put_real(out, at, np.float64(value)))
+    elif style == _FLAG:
+        for value in values:
+            at = put_comma(out, put_text(out, at, _TRUE) if value else put_text(out, at, _FALSE))
+    else:
+        units, half = (PHI_UNITS, 0.5) if style == _PHI else (1, 0.0)
+        for value in values:
+            at = put_comma(out, put_whole(out, at, int(np.float64(value) * units + half)))
+    return at - 1
