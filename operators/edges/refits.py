@@ -17,7 +17,7 @@ from operators.stream.table import NamedTable
 LEAST_BLOCKS = 2
 # An edge is busy with this share of its group's requests, or with so many in a refit window that
 # the cost of a fit is lost among them.
-BUSY_SHARE, BUSY_REQUESTS = 0.25, 200_000
+BUSY_SHARE, BUSY_REQUESTS = 0.5, 200_000
 
 
 class Refitter(Stored):

@@ -106,6 +106,8 @@ def _fit(group: Group, now: float) -> None:
             left = kernel(1 / MEMORY_HOURS[step], hours)
             for k in range(CLASSES):
                 cell, later = counts[k, step], counts[k, step + 1]
+                if not (later[PASSED] or cell[WAITED] or cell[REQUESTS] or rhythm[k, step]):
+                    continue
                 cell[WAITED] += later[PASSED] * HOURS[step]
                 cell[PASSED], later[PASSED] = cell[PASSED] + later[PASSED], 0
                 rhythm[k, step] = excess_rate(cell[REQUESTS], cell[WAITED], cell[LOG_EXCITATIONS])

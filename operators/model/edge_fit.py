@@ -35,15 +35,15 @@ def loss(
 ) -> tuple[float, Floats]:
     """Return the loss of the weights `start·exp(log_ratio)`, and its gradient."""
     weights = start * np.exp(log_ratio)
-    features = sample.features.reshape(-1, weights.shape[1])
-    shares = sample.shares.reshape(-1, len(weights))
+    features = sample.features.reshape(-1, weights.shape[1]).T
+    shares = sample.shares.reshape(-1, len(weights)).T
     exposure = sample.exposure.reshape(-1, weights.size)
     # The sample's own precision: in 32 bits these two products take half the time.
-    rates = np.einsum("ij,ij->i", features @ weights.T.astype(features.dtype), shares) + 1e-30
+    rates = (weights.astype(features.dtype) @ features * shares).sum(axis=0) + 1e-30
     expected = exposure @ weights.ravel() + 1e-30
     value = BLOCK * np.log(expected).sum() - np.log(rates).sum(dtype=float)
     slope = ((BLOCK / expected) @ exposure).reshape(weights.shape)
-    slope -= (shares / rates[:, None]).T @ features
+    slope -= shares / rates @ features.T
 
     common = log_ratio.mean(axis=0)
     apart = log_ratio - common
@@ -55,7 +55,8 @@ def fit_edge(weights: Floats, start: Floats, sample: Sample, shrinkage: float, m
     """Return better weights, by L-BFGS-B from `weights`. A failure is an ArithmeticError."""
     from scipy.optimize import Bounds, minimize  # half a second that a short run need not pay
 
-    sample = sample._replace(exposure=sample.exposure.astype(float))
+    features, shares = map(_requests_side_by_side, (sample.features, sample.shares))
+    sample = Sample(features, shares, sample.exposure.astype(float), sample.end)
     first = np.clip(np.log(weights / start), -LOG_LIMIT, LOG_LIMIT)
     # The curvature in a log weight is about the number of requests that it explains. Steps in
     # units of that converge several times sooner.
@@ -85,3 +86,8 @@ def fit_edge(weights: Floats, start: Floats, sample: Sample, shrinkage: float, m
     if not (np.isfinite(result.fun) and np.isfinite(fitted).all() and (fitted > 0).all()):
         raise ArithmeticError("the fit gave values that are not finite")
     return fitted
+
+
+def _requests_side_by_side(column: Floats) -> Floats:
+    """Return the same array, laid out in memory as the loss reads it twice as fast."""
+    return np.moveaxis(np.moveaxis(column, -1, 0).copy(), 0, -1)

@@ -19,7 +19,7 @@ import numpy as np
 
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
-from operators.model.kernels import kernel
+from operators.model.kernels import kernel, octave
 
 # A repeat within this many seconds is too soon for a decision to serve, and makes no interval.
 TOO_SOON = 8.0
@@ -51,7 +51,7 @@ class Timing(NamedTuple):
 def step_of(seconds: float) -> int:
     if seconds < TOO_SOON:
         return 0
-    return 1 + int(min(STEPS_PER_OCTAVE * math.log2(seconds / TOO_SOON), STEPS - 2))
+    return 1 + min(octave((seconds / TOO_SOON) ** STEPS_PER_OCTAVE), STEPS - 2)
 
 
 @compiled

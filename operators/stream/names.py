@@ -8,6 +8,7 @@ import numpy as np
 
 from operators.model.arrays import Bytes, Ints, Texts
 from operators.model.compiled import compiled
+from operators.model.preload import AHEAD, preload
 from operators.stream.hashing import hash_all
 
 # A span packs where a name is into one number: which buffer, the start there, and the length.
@@ -118,6 +119,7 @@ def _lay_out(spans: Ints, packed: Ints, firsts: Ints, following: Ints) -> int:
 @compiled
 def _copy(buffer: Bytes, spans: Ints, i: int, following: Ints, target: Bytes, packed: Ints) -> None:
     while i >= 0:
+        preload(buffer, spans[max(i - AHEAD, 0)] >> START_SHIFT & _START_MASK)
         name, place = (
             buffer[spans[i] >> START_SHIFT & _START_MASK :],
             target[packed[i] >> START_SHIFT :],

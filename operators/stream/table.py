@@ -9,6 +9,7 @@ import numpy as np
 
 from operators.model.arrays import Bytes, Flags, Floats, Ints, Records
 from operators.model.compiled import compiled, inlined
+from operators.model.preload import AHEAD, preload
 from operators.stream.names import START_SHIFT, Names
 from operators.stream.snapshots import Snapshot, Stored
 
@@ -17,6 +18,8 @@ NO_ROW = np.int32(NONE)
 # A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
 # it leaves no hole in the heap.
 _OWN_PAGES_BYTES, _HUGE_PAGES_BYTES = 1 << 18, 1 << 26
+# A table keeps room for this many rows once it has had it, as one that is swept soon fills again.
+_KEPT_ROOM = 1 << 16
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
@@ -153,7 +156,7 @@ class Table(Stored):
     def _make_room(self) -> None:
         """Index the rows in slots that are at most half full. Spare rows take no memory yet."""
         room = max(16, 1 << self._length.bit_length())
-        if not room <= len(self._arrays["records"]) <= 2 * room:
+        if not room <= len(self._arrays["records"]) <= max(2 * room, _KEPT_ROOM):
             for name in self._arrays:  # one by one, so that each old one is freed before the next
                 self._arrays[name] = _resized(self._arrays[name][: self._length], room)
         room = len(self._arrays["records"])
@@ -242,6 +245,13 @@ def _slot_of(slots: Ints, stored: Ints, key: int) -> int:
     return slot
 
 
+@inlined
+def _preload_ahead(slots: Ints, stored: Ints, keys: Ints, i: int) -> None:
+    if i + 2 * AHEAD < len(keys):
+        preload(slots, _first_slot(slots, keys[i + 2 * AHEAD]))
+        preload(stored, slots[_first_slot(slots, keys[i + AHEAD])])
+
+
 @compiled
 def _index(slots: Ints, stored: Ints, length: int) -> None:
     for row in range(length):
@@ -254,6 +264,7 @@ def _index(slots: Ints, stored: Ints, length: int) -> None:
 @compiled
 def _find(slots: Ints, stored: Ints, keys: Ints, rows: Ints) -> None:
     for i in range(len(keys)):
+        _preload_ahead(slots, stored, keys, i)
         rows[i] = slots[_slot_of(slots, stored, keys[i])]
 
 
@@ -270,6 +281,7 @@ def _find_or_add(
 ) -> tuple[int, int]:
     """Return how many keys were done before the table filled up, and its new length."""
     for i in range(done, len(keys)):
+        _preload_ahead(slots, stored, keys, i)
         slot = _slot_of(slots, stored, keys[i])
         if slots[slot] == NONE:
             if length == len(stored):
