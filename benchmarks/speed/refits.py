@@ -5,7 +5,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from benchmarks.speed.scaling import run_flow
+from benchmarks.speed.scaling import arrivals_of, run_flow
 from operators.model.likelihood import Events
 from operators.model.video_fit import FIRST_GUESS, fit_videos
 from operators.settings import ModelSettings
@@ -21,7 +21,7 @@ LEAD_IN = 18
 def measure(shape, _folder):
     yield against_scipy(shape)
     for model in ("paper", "pooled"):
-        _, refits = run_flow(shape, model=model)
+        _, refits = run_flow(arrivals_of(shape), model=model)
         start = refits[0].time
         early, late = (
             round_seconds([r for r in refits if first <= (r.time - start) / DAY < first + 8])

@@ -1,7 +1,10 @@
 """Time a request as each dimension grows tenfold. Kafka is left out: it would hide any growth."""
 
+import contextlib
+import threading
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 from bytewax.testing import TestingSource, run_main
 from msgspec.structs import replace
@@ -16,39 +19,87 @@ from pipeline.traces.settings import GenerateSettings
 from tests.support.streams import batches
 
 FEW_REQUESTS, MANY_EDGES, LARGE_CACHE = 300_000, 500, 5000
+SHORT_RUNS = 5
+WARM_UP = GenerateSettings(requests=100_000, videos=100_000, days=3)  # reaches all compiled code
 
 
-def run_flow(shape, capacity=200, model="pooled", take_decisions=lambda _: None):
-    """Return the CPU seconds per request, with all outputs encoded, and the refits."""
-    trace = list(offline.arrivals(batches(Requests.concat(list(generate(shape))), ARRIVAL_RECORDS)))
+class Turns:
+    """Lets flows run one batch each in turn, so that a drift in the machine's speed hits all."""
+
+    def __init__(self, flows):
+        self._queue, self._changed = list(range(flows)), threading.Condition()
+
+    @contextlib.contextmanager
+    def joined(self, flow):
+        self._wait(flow)
+        try:
+            yield
+        finally:
+            with self._changed:
+                self._queue.remove(flow)
+                self._changed.notify_all()
+
+    def paced(self, flow, arrivals):
+        for arrival in arrivals:
+            with self._changed:
+                self._queue.append(self._queue.pop(0))
+                self._changed.notify_all()
+            self._wait(flow)
+            yield arrival
+
+    def _wait(self, flow):
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue[0] == flow)
+
+
+def arrivals_of(shape):
+    return list(offline.arrivals(batches(Requests.concat(list(generate(shape))), ARRIVAL_RECORDS)))
+
+
+def run_flow(arrivals, capacity=200, model="pooled", take_decisions=lambda _: None):
+    """Return the CPU seconds, with all outputs encoded, and the refits."""
     refits, discard = [], offline.Calling(lambda _: None)
     reports = offline.Calling(lambda report: isinstance(report, Refit) and refits.append(report))
     settings = ModelSettings(model=model), CacheSettings(capacity=str(capacity))
-    few = generate(replace(shape, requests=5000, days=1))
-    offline.run(few, Sinks(discard, discard), *settings)  # loads the compiled code
     sinks = Sinks(offline.Calling(take_decisions), discard, reports=reports)
-    began = time.process_time()
-    run_main(build_flow(TestingSource(trace), sinks, *settings))
-    return (time.process_time() - began) / shape.requests, refits
+    began = time.thread_time()
+    run_main(build_flow(TestingSource(arrivals), sinks, *settings))
+    return time.thread_time() - began, refits
+
+
+def side_by_side(*runs):
+    """Return the CPU seconds of each run, given as its arrivals and its capacity."""
+    turns = Turns(len(runs))
+
+    def timed(flow):
+        arrivals, capacity = runs[flow]
+        with turns.joined(flow):
+            return run_flow(turns.paced(flow, arrivals), capacity)[0]
+
+    with ThreadPoolExecutor(len(runs)) as pool:
+        return list(pool.map(timed, range(len(runs))))
 
 
 def measure(shape, _folder):
-    usual, _ = run_flow(shape)
+    run_flow(arrivals_of(WARM_UP))
+    trace = arrivals_of(shape)
+    larger = {
+        "videos": (arrivals_of(replace(shape, videos=shape.videos * 10)), 200),
+        "edges": (arrivals_of(replace(shape, edges=shape.edges * 10)), 200),
+        "capacity": (trace, 2000),
+    }
+    usual, *others = (s / shape.requests for s in side_by_side((trace, 200), *larger.values()))
     yield "the operators and encoders alone", f"{usual * 1e6:.2f} µs per request", ""
-    for name, larger, capacity in (
-        ("videos", replace(shape, videos=shape.videos * 10), 200),
-        ("edges", replace(shape, edges=shape.edges * 10), 200),
-        ("capacity", shape, 2000),
-    ):
-        seconds, _ = run_flow(larger, capacity)
+    for name, seconds in zip(larger, others, strict=True):
         yield f"10× the {name}", f"{seconds * 1e6:.2f} µs", f"{seconds / usual:.2f}×"
 
     small, sent = GenerateSettings(requests=FEW_REQUESTS), Counter()
-    few, many = (run_flow(replace(small, edges=edges))[0] for edges in (5, MANY_EDGES))
-    seconds = f"{many * FEW_REQUESTS:.1f} s against {few * FEW_REQUESTS:.1f} s"
+    runs = [(arrivals_of(replace(small, edges=edges)), 200) for edges in (5, MANY_EDGES)]
+    repeats = [side_by_side(*runs) for _ in range(SHORT_RUNS)]
+    few, many = (sum(seconds) / SHORT_RUNS for seconds in zip(*repeats, strict=True))
     yield (
         f"{FEW_REQUESTS:,} requests over {MANY_EDGES} edges, against 5",
-        seconds,
+        f"{many:.1f} s against {few:.1f} s",
         f"{many / few:.2f}×",
     )
 
@@ -56,6 +107,6 @@ def measure(shape, _folder):
         for value in messages.values:
             sent[b'"type":"contents"' in value] += len(value)
 
-    run_flow(replace(small, videos=50_000), LARGE_CACHE, take_decisions=count)
+    run_flow(arrivals_of(replace(small, videos=50_000)), LARGE_CACHE, take_decisions=count)
     share = f"{sent[True] / sent.total():.0%} of the decisions' bytes"
     yield f"`contents` at {LARGE_CACHE:,} videos per edge", f"{sent[True] / 1e6:.1f} MB", share
