@@ -76,7 +76,9 @@ def build_flow(
     edges = steps.stateful_batch(
         "ranked_cache",
         updates,
-        partial(RankedCacheLogic, model, cache, trained, timer),
+        partial(
+            RankedCacheLogic, model, cache, trained, timer, intensities=bool(sinks.intensities)
+        ),
     )
 
     if sinks.decisions:

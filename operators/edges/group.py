@@ -53,8 +53,10 @@ class EdgeGroup(Stored):
         cache: CacheSettings,
         trained: TrainedModel | None,
         timer: Callable[[], float],
+        intensities: bool = True,  # whether anyone reads them
     ) -> None:
         self._model, self._cache, self._trained = model, cache, trained
+        self._intensities = intensities
         self._prefetches = model.pooled and cache.prefetch_budget > 0
         tick = min(model.tick_hours, cache.prefetch_hours if self._prefetches else math.inf)
         budget = cache.budget
@@ -238,7 +240,8 @@ class EdgeGroup(Stored):
 
         publisher = Publisher(group, self._videos, self.names, now)
         rows = self.storage.take_changed(ticks_now)
-        yield publisher.tick(rows)
+        if self._intensities:
+            yield publisher.tick(rows)
         if self._rules.parts:
             held_parts.mark_under_way(group, rows, now)
         if (told := ticks_now[group.videos["edge"][self.negative_rows]]).any():

@@ -28,8 +28,9 @@ class RankedCacheLogic(EventTimeLogic[Published | Tally | Leaders]):
         trained: TrainedModel | None,
         timer: Callable[[], float],
         resume: Snapshot | None,
+        intensities: bool = True,
     ) -> None:
-        self._caches, self._timer = EdgeGroup(model, cache, trained, timer), timer
+        self._caches, self._timer = EdgeGroup(model, cache, trained, timer, intensities), timer
         self._next_leaders = -math.inf
         super().__init__((Updates, Fetches), resume)
         self._resumed_at: float | None = self.through

@@ -273,6 +273,8 @@ def _review(cache: Cache, now: float) -> None:
     due = group.calibration_counts[cache.number, calibration.EXPECTED]
     for place in range(edge.held):
         row, rate, mean = held.rows[place], 0.0, 0.0
+        preload(group.videos, held.rows[min(place + AHEAD, edge.held - 1)])
+        preload(group.terms, held.rows[min(place + AHEAD, edge.held - 1)])
         video, terms = cache.group.videos[row], cache.group.terms[row]
         untouched = video.terms_at == cache.edge.reviewed_at
         hours = (now - video.terms_at) / HOUR
@@ -287,6 +289,7 @@ def _review(cache: Cache, now: float) -> None:
         calibration.fit_if_due(group, cache.number)
     for place in range(edge.held):
         row, video = held.rows[place], group.videos[held.rows[place]]
+        preload(group.videos, held.rows[min(place + 2 * AHEAD, edge.held - 1)])
         kind, step = video.terms_class, video.terms_step
         video.expected = _timed(group, cache.number, video.expected, kind, step)
         held.keys[place] = priority_of(cache, row, video.expected, now)
