@@ -65,8 +65,7 @@ def with_progress(trace: "Trace", label: str = "Reading") -> Iterator["Requests"
 
 def warn_if_all_name_their_edge(trace: "Trace") -> None:
     """Call this where --edge only names the edge of rows that have none."""
-    files = [file for file in trace.report.files if file.columns]
-    if files and all("edge" in file.columns for file in files) and not trace.report.unnamed:
+    if trace.report.all_name_their_edge:
         warn_unused("here, as every row names its own edge", "edge")
 
 

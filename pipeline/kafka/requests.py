@@ -95,6 +95,13 @@ def decode(values: Sequence[Any], parts: bool = False) -> tuple[Requests, dict[i
     return _columns(records, parts), reasons
 
 
+def key_of(name: str) -> int:
+    """Return the unsigned key of a part or a client, or 0 for no name."""
+    if _WRITTEN_KEY.fullmatch(name):
+        return int(name[1:], 16)
+    return xxhash.xxh3_64_intdigest(name.encode()) if name else 0
+
+
 def anonymous(record: bytes) -> bytes:
     """Blank out the client of a record, however broken, and anything like an IP address."""
     return without_addresses(_CLIENT.sub(rb'\1"[client]"', record))
@@ -170,12 +177,7 @@ def _key(value: Raw) -> int:
         name = _decode_id(value)
     except _UNREADABLE:
         return xxhash.xxh3_64_intdigest(bytes(value))
-    if name is None or name == "":
-        return 0
-    text = str(name)
-    if _WRITTEN_KEY.fullmatch(text):
-        return int(text[1:], 16)
-    return xxhash.xxh3_64_intdigest(text.encode())
+    return 0 if name is None else key_of(str(name))
 
 
 def _written(keys: Ints) -> list[str | None]:

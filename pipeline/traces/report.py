@@ -37,6 +37,11 @@ class Report:
     notes: dict[str, str] = field(default_factory=dict)  # one for each topic
     files: list["FileReport"] = field(default_factory=list)
 
+    @property
+    def all_name_their_edge(self) -> bool:
+        roles = [file.columns for file in self.files if file.columns]
+        return bool(roles) and all("edge" in columns for columns in roles) and not self.unnamed
+
     def add_file(self, name: str) -> "FileReport":
         self.files.append(FileReport(self, name, len(self.files)))
         return self.files[-1]

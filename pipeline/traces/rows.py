@@ -5,13 +5,12 @@ import secrets
 
 import numpy as np
 import pyarrow as pa
-import xxhash
 from pyarrow import compute as pc
 
 from operators.model.arrays import Ints
 from operators.records import DEFAULT_EDGE
 from pipeline.errors import HrsError
-from pipeline.kafka.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH
+from pipeline.kafka.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH, key_of
 from pipeline.traces.access.clients import Clients
 from pipeline.traces.access.log import AccessLog
 from pipeline.traces.cells import DAMAGE, Cells, map_distinct, to_numpy
@@ -40,7 +39,6 @@ ROWS = pa.schema(
     }
 )
 EDGE_FOLDER = re.compile(r"(?:^|[/\\])edge=([^/\\]+)[/\\]")
-WRITTEN_KEY = re.compile("#[0-9a-f]{16}")  # as in the records of PREFIX.requests
 LONGEST = {"video": MAX_VIDEO_LENGTH, "edge": MAX_EDGE_LENGTH}
 LATE = "not before --until"
 ANY_PART = 1  # for a row that is folded although it names no part
@@ -133,7 +131,7 @@ class RowMaker:
         if cells.has("part"):
             names = cells.ids("part")
             if holding(names, "#").any():
-                return to_numpy(map_distinct(names, _part_key, pa.uint64())).view(np.int64)
+                return to_numpy(map_distinct(names, key_of, pa.uint64())).view(np.int64)
             return np.where(lengths_of(names) > 0, keys_of(names), 0)
         return cells.numbers("piece", ANY_PART * (self._settings.parts or cells.has("client")))
 
@@ -157,12 +155,6 @@ class RowMaker:
 
 def with_lines(rows: pa.Table, lines: Ints) -> pa.Table:
     return rows.set_column(ROWS.get_field_index("line"), "line", pa.array(lines, pa.int64()))
-
-
-def _part_key(name: str) -> int:
-    if WRITTEN_KEY.fullmatch(name):
-        return int(name[1:], 16)
-    return xxhash.xxh3_64_intdigest(name.encode()) if name else 0
 
 
 def with_sound_ids(cells: Cells, role: str) -> Cells:

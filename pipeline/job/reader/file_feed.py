@@ -26,8 +26,7 @@ class FileFeed:
     def __init__(self, trace: Trace, plan: Plan, intake: Intake, stored: Stored | None) -> None:
         self._trace, self._intake, self._has_strays = trace, intake, False
         trace.load()
-        files = [file for file in trace.report.files if file.columns]
-        if plan.trace.edge and all("edge" in f.columns for f in files) and not trace.report.unnamed:
+        if plan.trace.edge and trace.report.all_name_their_edge:
             log.warning("--edge has no effect here, as every row names its own edge")
         self._rewind()
         if stored and self._resume(plan, stored):
