@@ -17,7 +17,7 @@ NONE = -1  # where a row number would stand
 NO_ROW = np.int32(NONE)
 # A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
 # it leaves no hole in the heap.
-_OWN_PAGES_BYTES, _HUGE_PAGES_BYTES = 1 << 18, 1 << 26
+_OWN_PAGES_BYTES, _HUGE_PAGE_BYTES = 1 << 18, 1 << 21
 # A table keeps room for this many rows once it has had it, as one that is swept soon fills again.
 _KEPT_ROOM = 1 << 16
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
@@ -78,7 +78,7 @@ class Table(Stored):
 
     _arrays: dict[str, Any]
     _length: int
-    _slots: Ints
+    _slots: Ints = np.empty(0, np.int32)
 
     def __init__(self, blank: Records, **vectors: Floats) -> None:
         self._blanks: dict[str, Any] = {"records": blank} | {n: v[None] for n, v in vectors.items()}
@@ -160,7 +160,8 @@ class Table(Stored):
             for name in self._arrays:  # one by one, so that each old one is freed before the next
                 self._arrays[name] = _resized(self._arrays[name][: self._length], room)
         room = len(self._arrays["records"])
-        self._slots = _resized(np.empty(0, np.int32), 2 * room)
+        if len(self._slots) != 2 * room:
+            self._slots = _resized(self._slots[:0], 2 * room, huge_from=_HUGE_PAGE_BYTES)
         self._slots[:] = NONE
         _index(self._slots, self.field("key"), self._length)
 
@@ -218,54 +219,68 @@ def _raw(array: Any) -> Bytes:
     return array.reshape(-1).view(np.uint8).reshape(len(array), width)
 
 
-def _resized(array: Any, length: int) -> Any:
+def _resized(array: Any, length: int, huge_from: int = 32 * _HUGE_PAGE_BYTES) -> Any:
+    """Huge pages are quicker, but an array with spare rows wastes part of its last one."""
     shape = length, *array.shape[1:]
     if (size := math.prod(shape) * array.itemsize) < _OWN_PAGES_BYTES:
         larger = np.empty(shape, array.dtype)
     else:
         pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
         with contextlib.suppress(AttributeError, OSError):  # only a hint, and only Linux has it
-            pages.madvise(mmap.MADV_HUGEPAGE if size > _HUGE_PAGES_BYTES else mmap.MADV_NORMAL)
+            pages.madvise(mmap.MADV_HUGEPAGE if size > huge_from else mmap.MADV_NORMAL)
         larger = np.ndarray(shape, array.dtype, pages)
     _raw(larger)[: len(array)] = _raw(np.ascontiguousarray(array))
     return larger
 
 
 @inlined
-def _first_slot(slots: Ints, key: int) -> int:
-    # A key group's keys share their low bits, so the slot comes from the high ones.
-    return (key >> 24) & (len(slots) - 1)
+def _mark(key: int) -> int:
+    """Return 31 bits of a key. The low ones pick its first slot.
+
+    A slot holds a row in those bits and the rest of the mark above them, so that a search reads no
+    record but the one that it is after.
+    """
+    return key >> 24 & 0x7FFF_FFFF  # a key group's keys share their lowest bits
 
 
 @inlined
-def _slot_of(slots: Ints, stored: Ints, key: int) -> int:
-    slot = _first_slot(slots, key)
-    while slots[slot] != NONE and stored[slots[slot]] != key:
-        slot = (slot + 1) & (len(slots) - 1)
-    return slot
+def _search(slots: Ints, stored: Ints, key: int) -> tuple[int, int]:
+    """Return the key's slot and row, or a free slot and `NONE`."""
+    mark, low = _mark(key), len(slots) - 1
+    slot = mark & low
+    while slots[slot] != NONE:
+        if slots[slot] ^ mark <= low and stored[slots[slot] & low] == key:
+            return slot, slots[slot] & low
+        slot = slot + 1 & low
+    return slot, NONE
+
+
+@inlined
+def _occupy(slots: Ints, slot: int, key: int, row: int) -> None:
+    slots[slot] = _mark(key) & -len(slots) | row
 
 
 @inlined
 def _preload_ahead(slots: Ints, stored: Ints, keys: Ints, i: int) -> None:
     if i + 2 * AHEAD < len(keys):
-        preload(slots, _first_slot(slots, keys[i + 2 * AHEAD]))
-        preload(stored, slots[_first_slot(slots, keys[i + AHEAD])])
+        low, mark = len(slots) - 1, _mark(keys[i + AHEAD])
+        preload(slots, _mark(keys[i + 2 * AHEAD]) & low)
+        entry = slots[mark & low]
+        preload(stored, entry & low if 0 <= entry ^ mark <= low else 0)
 
 
 @compiled
 def _index(slots: Ints, stored: Ints, length: int) -> None:
     for row in range(length):
-        slot = _first_slot(slots, stored[row])
-        while slots[slot] != NONE:
-            slot = (slot + 1) & (len(slots) - 1)
-        slots[slot] = row
+        preload(slots, _mark(stored[min(row + 2 * AHEAD, length - 1)]) & len(slots) - 1)
+        _occupy(slots, _search(slots, stored, stored[row])[0], stored[row], row)
 
 
 @compiled
 def _find(slots: Ints, stored: Ints, keys: Ints, rows: Ints) -> None:
     for i in range(len(keys)):
         _preload_ahead(slots, stored, keys, i)
-        rows[i] = slots[_slot_of(slots, stored, keys[i])]
+        rows[i] = _search(slots, stored, keys[i])[1]
 
 
 @compiled
@@ -282,11 +297,11 @@ def _find_or_add(
     """Return how many keys were done before the table filled up, and its new length."""
     for i in range(done, len(keys)):
         _preload_ahead(slots, stored, keys, i)
-        slot = _slot_of(slots, stored, keys[i])
-        if slots[slot] == NONE:
+        slot, rows[i] = _search(slots, stored, keys[i])
+        if rows[i] == NONE:
             if length == len(stored):
                 return i, length
-            slots[slot], stored[length], firsts[length - known] = length, keys[i], i
+            _occupy(slots, slot, keys[i], length)
+            rows[i], stored[length], firsts[length - known] = length, keys[i], i
             length += 1
-        rows[i] = slots[slot]
     return len(keys), length

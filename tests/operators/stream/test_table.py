@@ -46,3 +46,10 @@ def test_a_field_that_a_snapshot_lacks_starts_blank():
     old.add(np.array([5]))
     new.restore(old.snapshot())
     assert new.records[new.find(np.array([5]))][["a", "b"]].tolist() == [(1.5, 7)]
+
+
+def test_keys_that_differ_only_in_bits_that_pick_no_slot_stay_apart():
+    alike = np.r_[np.arange(300), np.arange(1, 300) << 55] + (0x7FFF_FFFF << 24)
+    table = Table(record(key=0))
+    assert table.add(alike[::2])[0].tolist() == list(range(300))
+    assert table.find(alike).tolist() == [NONE if n % 2 else n // 2 for n in range(len(alike))]
