@@ -59,9 +59,14 @@ class Contest:
 
         return ["LRU matches HRS with", *map(cell, self.sizes), ""]
 
-    def delayed_row(self) -> list[str]:
-        rates = (self.runs.percent(self.runs.delayed(self.best(s)[0], s)) for s in self.sizes)
-        return ["that best policy with HRS's delay", *(f"{rate:.2f}" for rate in rates), ""]
+    def delay_rows(self) -> list[list[str]]:
+        """Put HRS and the best other policy on equal terms, in both ways."""
+        runs, sizes = self.runs, self.sizes
+        rows = {
+            "that best policy with HRS's delay": [runs.delayed(self.best(s)[0], s) for s in sizes],
+            "HRS with repeats served from the miss": list(map(runs.with_repeats, sizes)),
+        }
+        return [[name, *(f"{runs.percent(f):.2f}" for f in row), ""] for name, row in rows.items()]
 
     def every_policy(self) -> str:
         rows = [

@@ -124,6 +124,23 @@ class Runs:
         identity = [*self.identity(key, size), cache.delay]
         return self._kept(f"{key} {size}, delayed", identity, measure, Figures)
 
+    def with_repeats(self, size: str) -> Figures:
+        """Measure HRS at an edge that has a miss in hand while the decision is on its way."""
+        model, cache = ModelSettings(), self.cache(size)
+
+        def measure() -> Figures:
+            moves, scores = hrs_moves(self.workload, model, cache), []
+            for edge in self.workload.edges:
+                outcome = outcome_of(edge, moves[edge.name], cache)
+                follows_miss = (edge.previous >= 0) & ~outcome.hit[edge.previous]
+                is_soon = edge.time <= edge.time[edge.previous] + cache.delay
+                outcome.hit[follows_miss & is_soon] = True
+                scores.append(Score.of(edge, outcome, self.bench.span))
+            return Score.total(scores).figures(self.workload.has_sizes)
+
+        identity = [hrs_digest(), model, cache, "repeats"]
+        return self._kept(f"hrs {size}, with repeats", identity, measure, Figures)
+
     def identity(self, key: str, size: str) -> list[object]:
         policy = POLICIES[key]
         is_peer = policy.package == "libcachesim" and policy.installed

@@ -104,7 +104,7 @@ class Tables:
 
     def sizes(self) -> str:
         by_hits = replace(self.sized, runs=self.sized.runs.aiming_at("hits"))
-        rows = [row for c in (self.sized, by_hits) for row in (*c.lead_rows(), c.delayed_row())]
+        rows = [row for c in (self.sized, by_hits) for row in (*c.lead_rows(), *c.delay_rows())]
         keys = [key for key in self.sized.policies if POLICIES[key].rival]
         others = ", ".join(label(key) for key in keys if not self.sized.never_learned(key))
         return table(["Disk per edge", *self.sized.sizes, "Mean"], rows) + f"\n\nOthers: {others}."

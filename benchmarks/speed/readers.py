@@ -50,7 +50,8 @@ def measure(shape, folder):
 def two_processes(topic, shape, folder):
     kafka = topic("shared", 8, generate(replace(shape, edges=40)))
     one, two = (run_job(kafka, shape.requests, folder, "--processes", n) for n in (1, 2))
-    yield "8 partitions, 40 edges: one process", f"{one.cpu:.1f} s of CPU", ""
+    used = f"{one.cpu:.1f} s of CPU, {one.memory >> 20} MiB"
+    yield "8 partitions, 40 edges: one process", used, rate(shape.requests / one.seconds)
     ratios = f"{two.cpu / one.cpu:.2f} of the CPU, {two.seconds / one.seconds:.2f} of the time"
     yield "the busier of two processes", f"{two.cpu:.1f} s of CPU", ratios
 
