@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import time
+from itertools import pairwise
 from pathlib import Path
 
 import psutil
@@ -17,6 +18,7 @@ from tests.support.jobs import HRS, Job, run
 from tests.support.kafka_server import KafkaServer
 
 PEERS = Path(__file__).with_name("peers.py")
+RUNS = 3
 PEER_RECORDS = 3_000_000  # enough for a steady rate; the bare consumer reads everything
 
 
@@ -58,10 +60,12 @@ def measure(shape, folder):
         subprocess.run([*HRS, "replay", small, *few], check=True, capture_output=True)
         run(*few, "--until-end", "--capacity", 5, "--no-checkpoint")  # compiles the rest
 
-        # The machine's speed drifts, so the limit is taken before and after the job.
-        before = peer("bare_consumer", count)
-        seconds, memory = job()
-        limit = statistics.mean([before, peer("bare_consumer", count)])
+        # The machine's speed drifts, so the limit is taken before and after each of a few runs.
+        limits, runs = [peer("bare_consumer", count)], []
+        for _ in range(RUNS):
+            runs.append(job())
+            limits.append(peer("bare_consumer", count))
+        limit, times, peaks = statistics.harmonic_mean(limits), *zip(*runs, strict=True)
         yield "the limit: a bare consumer with orjson", rate(limit), ""
 
         def row(label, seconds, memory=None):
@@ -72,7 +76,9 @@ def measure(shape, folder):
                 f"{count / seconds / limit:.2f} of the limit",
             )
 
-        yield row("`hrs run`", seconds, memory)
+        yield row("`hrs run`", statistics.mean(times), max(peaks))
+        each = (2 * count / t / sum(pair) for t, pair in zip(times, pairwise(limits), strict=True))
+        yield "the same, run by run", "", ", ".join(f"{ratio:.2f}" for ratio in each)
         yield row("`hrs run --no-intensities`", *job("--no-intensities"))
         yield row("`hrs run --model paper`", *job("--model", "paper"))
         yield row("plain Bytewax, Φ and N only", count / peer("plain_bytewax", PEER_RECORDS))
