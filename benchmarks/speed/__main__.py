@@ -8,13 +8,13 @@ from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `hrs` does; NumPy reads it on import
 
-from benchmarks.speed import checkpoints, readers, refits, scaling, startup, throughput
+from benchmarks.speed import checkpoints, readers, refits, scaling, sizing, startup, throughput
 from pipeline.traces.settings import GenerateSettings
 
 PAPER_REQUESTS = 15_840_000
 SECTIONS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (throughput, readers, scaling, checkpoints, refits, startup)
+    for module in (throughput, readers, scaling, checkpoints, sizing, refits, startup)
 }
 
 

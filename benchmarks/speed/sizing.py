@@ -1,0 +1,37 @@
+"""The sizing rule of docs/performance.md, against two runs that it was not made from."""
+
+from msgspec.structs import replace
+
+from benchmarks.speed.checkpoints import REQUESTS_PER_PAIR, run_job, write_trace
+from benchmarks.speed.throughput import compile_models, rate
+from pipeline.traces.generate import generate
+from pipeline.traces.writer import write_csv
+
+PROCESS_BYTES, PAIR_BYTES, REQUESTS_PER_CORE = 2**30, 200, 100_000
+MANY_EDGES = 200
+
+
+def measure(shape, folder):
+    compile_models(folder)
+    run_job(folder / "small.csv", "--state", folder / "compiling")
+
+    pairs = shape.requests // 3
+    write_trace(folder / "deep.csv", pairs)
+    yield checked(folder / "deep.csv", pairs, 5, pairs * REQUESTS_PER_PAIR)
+
+    wide = replace(shape, requests=shape.requests // 2, videos=100_000, edges=MANY_EDGES, days=3)
+    write_csv(generate(wide), folder / "wide.csv")
+    seen = {pair for batch in generate(wide) for pair in zip(batch.video, batch.edge, strict=True)}
+    yield checked(folder / "wide.csv", len(seen), MANY_EDGES, wide.requests)
+
+
+def checked(trace, pairs, edges, requests):
+    run, allowed = (
+        run_job(trace, "--state", trace.with_suffix("")),
+        PROCESS_BYTES + PAIR_BYTES * pairs,
+    )
+    return (
+        f"{pairs / 1e6:.1f}M pairs at {edges} edges",
+        f"{run.peak >> 20:,} MiB, {rate(requests / run.cpu)} per core",
+        f"the rule allows {allowed >> 20:,} MiB, and {rate(REQUESTS_PER_CORE)}",
+    )
