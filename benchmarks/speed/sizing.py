@@ -7,8 +7,8 @@ from benchmarks.speed.throughput import compile_models, rate
 from pipeline.traces.generate import generate
 from pipeline.traces.writer import write_csv
 
-PROCESS_BYTES, PAIR_BYTES, REQUESTS_PER_CORE = 2**30, 200, 100_000
-MANY_EDGES = 200
+PROCESS_BYTES, EDGE_BYTES, PAIR_BYTES, REQUESTS_PER_CORE = 2**30, 2 * 2**20, 200, 100_000
+MANY_EDGES = 500
 
 
 def measure(shape, folder):
@@ -26,10 +26,8 @@ def measure(shape, folder):
 
 
 def checked(trace, pairs, edges, requests):
-    run, allowed = (
-        run_job(trace, "--state", trace.with_suffix("")),
-        PROCESS_BYTES + PAIR_BYTES * pairs,
-    )
+    run = run_job(trace, "--state", trace.with_suffix(""))
+    allowed = PROCESS_BYTES + EDGE_BYTES * edges + PAIR_BYTES * pairs
     return (
         f"{pairs / 1e6:.1f}M pairs at {edges} edges",
         f"{run.peak >> 20:,} MiB, {rate(requests / run.cpu)} per core",
