@@ -29,7 +29,6 @@ from pipeline.messages.json_text import (
 
 PHI_UNITS = 10_000  # to a request. Whole numbers are quicker to write, and shorter.
 ROWS_AT_ONCE = 16_384
-_NO_CALIBRATION = Timing.neutral().calibration
 
 # Columns of a state that are sent only if they differ from the value that `pooled` keeps.
 _PARAMETER_FIELDS = {
@@ -118,10 +117,12 @@ def _heads(tick: Tick) -> list[bytes]:
     """Return each edge's fields before `part`. Most of them last for many ticks."""
     constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
     learned = zip(tick.edges, _rows(tick.weights), _rows(tick.calibrations), strict=True)
-    heads = [_head(edge, weights, factors, constants) for edge, weights, factors in learned]
-    for edge, rhythm in tick.rhythms.items():
-        calibration = tick.calibrations[edge]
-        heads[edge] += _rhythm(rhythm.tobytes(), (calibration == 1).all())
+    heads = [
+        _head(edge, weights, calibration, e in tick.rhythms, constants)
+        for e, (edge, weights, calibration) in enumerate(learned)
+    ]
+    for e, rhythm in tick.rhythms.items():
+        heads[e] += _rhythm(rhythm.tobytes())
     ending = b'%%b"horizon":%%b,"size_power":%%d,"time":%d,' % tick.time
     horizons = _json(tick.horizons)[1:-1].split(b",")
     return [ending % own for own in zip(heads, horizons, tick.size_powers.tolist(), strict=True)]
@@ -150,24 +151,22 @@ def _json(value: Any) -> bytes:
 
 
 @lru_cache(maxsize=8192)
-def _head(edge: str, weights: bytes, calibration: bytes, constants: tuple[Any, ...]) -> bytes:
+def _head(
+    edge: str, weights: bytes, calibration: bytes, has_rhythm: bool, constants: tuple[Any, ...]
+) -> bytes:
     head = b'%b"model":%b,' % (opening("intensities", edge), _model(weights, constants))
-    if calibration == _NO_CALIBRATION.tobytes():
-        return head
-    return head + _calibration(np.frombuffer(calibration, np.float32))
-
-
-def _calibration(factors: Floats) -> bytes:
-    return b'"calibration":%b,' % _json(factors)
+    factors = np.frombuffer(calibration, np.float32)
+    if has_rhythm or (factors != 1).any():
+        head += b'"calibration":%b,' % _json(factors)
+    return head
 
 
 @lru_cache(maxsize=1024)
-def _rhythm(table: bytes, lacks_calibration: bool) -> bytes:
-    """A message with a rhythm always has a calibration."""
+def _rhythm(table: bytes) -> bytes:
     rhythm = np.frombuffer(table, np.float32).reshape(NO_RHYTHM.shape)
     classes, steps = np.nonzero(rhythm)
     cells = {"class": classes.tolist(), "step": steps.tolist(), "rate": rhythm[classes, steps]}
-    return _calibration(_NO_CALIBRATION) * int(lacks_calibration) + b'"rhythm":%b,' % _json(cells)
+    return b'"rhythm":%b,' % _json(cells)
 
 
 def _read_timing(message: dict[str, Any]) -> Timing | None:
