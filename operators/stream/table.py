@@ -20,6 +20,9 @@ NO_ROW = np.int32(NONE)
 _OWN_PAGES_BYTES, _HUGE_PAGE_BYTES = 1 << 18, 1 << 21
 # A table keeps room for this many rows once it has had it, as one that is swept soon fills again.
 _KEPT_ROOM = 1 << 16
+# The key groups fill alike, and would all stop to grow in the same batch. So tables of this many
+# rows grow up to a quarter early, each at a length of its own.
+_STAGGERED_ROWS = 1 << 17
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
@@ -115,6 +118,8 @@ class Table(Stored):
             for name, blank in self._blanks.items():
                 _raw(self._arrays[name])[known : self._length] = _raw(blank)
             self.records["key"][known:] = keys.take(new)
+            if self._wanted_room() > len(stored):
+                self._make_room()
         return rows, new
 
     def find(self, keys: Ints) -> Ints:
@@ -153,9 +158,15 @@ class Table(Stored):
         self._arrays, self._length = arrays, len(arrays["records"])
         self._make_room()
 
+    def _wanted_room(self) -> int:
+        length = self._length
+        if length >= _STAGGERED_ROWS:
+            length += length * (int(self.field("key")[0]) >> 32 & 0xFF) // 1024
+        return max(16, 1 << length.bit_length())
+
     def _make_room(self) -> None:
         """Index the rows in slots that are at most half full. Spare rows take no memory yet."""
-        room = max(16, 1 << self._length.bit_length())
+        room = self._wanted_room()
         if not room <= len(self._arrays["records"]) <= max(2 * room, _KEPT_ROOM):
             for name in self._arrays:  # one by one, so that each old one is freed before the next
                 self._arrays[name] = _resized(self._arrays[name][: self._length], room)

@@ -53,3 +53,14 @@ def test_keys_that_differ_only_in_bits_that_pick_no_slot_stay_apart():
     table = Table(record(key=0))
     assert table.add(alike[::2])[0].tolist() == list(range(300))
     assert table.find(alike).tolist() == [NONE if n % 2 else n // 2 for n in range(len(alike))]
+
+
+def test_large_tables_that_fill_alike_grow_at_different_lengths():
+    chance, tables = np.random.default_rng(1), [Table(record(key=0)) for _ in range(8)]
+    keys, rooms = chance.integers(0, 2**63, (8, 270_000)), []
+    for end in range(5000, keys.shape[1] + 1, 5000):
+        for table, own in zip(tables, keys, strict=True):
+            table.add(own[end - 5000 : end])
+        rooms.append(sum(len(table.field("key")) > 2**18 for table in tables))
+    assert rooms[-1] == 8 and np.diff(rooms).max() <= 3
+    np.testing.assert_equal(tables[0].find(keys[0]), np.arange(keys.shape[1]))
