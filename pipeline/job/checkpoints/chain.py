@@ -14,6 +14,7 @@ import io
 import math
 import os
 import pickle
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypedDict
@@ -46,9 +47,16 @@ class Chain:
         self._folder = folder
         self._links: list[Link] = []
         self._fingerprints: dict[Place, Words] = {}
+        self._drafts: set[str] = set()  # files that no checkpoint has named
+        # The seconds of the last file's writing that a draft can spare a checkpoint. A state that
+        # is overwritten all over would only have to be written again.
+        self.sparable = 0.0
 
-    def save(self, snapshot: Snapshot, name: str) -> list[Link]:
-        """Write a file, and return the chain. Files that it no longer names may go."""
+    def save(self, snapshot: Snapshot, name: str, draft: bool = False) -> list[Link]:
+        """Write a file, and return the chain. Files that it no longer names may go.
+
+        A `draft` is written ahead of a checkpoint, whose own save must follow.
+        """
         arrays: dict[Place, Any] = {}
         outline = _without_arrays(snapshot, (), arrays)
         wanted, overwritten = self._changes(arrays)
@@ -59,7 +67,7 @@ class Chain:
         first = self._links[-1]["swept"] if self._links else 0
         in_turn = (np.arange(STRIPES) - first) % STRIPES < stripes
         swept = np.tile(in_turn, max(map(len, wanted.values()), default=0) // STRIPES + 1)
-        entries = []
+        entries, began = [], time.monotonic()
         with contextlib.closing(DirectFile(self._folder / name)) as file:
             for place, array in arrays.items():
                 chosen = wanted[place] | swept[: len(wanted[place])]
@@ -67,10 +75,15 @@ class Chain:
                 entries.append((place, array.dtype, array.shape, np.packbits(chosen).tobytes()))
             index = pickle.dumps({"outline": outline, "arrays": entries}, protocol=5)
             checksum = file.end_with(index + len(index).to_bytes(8, "little"))
+        self.sparable = (time.monotonic() - began) * max(1 - overwritten / max(blocks, 1), 0)
         link = Link(file=name, checksum=checksum, swept=first + stripes)
         self._links = [
             old for old in (*self._links, link) if old["swept"] > link["swept"] - STRIPES
         ]
+        named = {link["file"] for link in self._links}
+        for outdated in self._drafts - named:
+            (self._folder / outdated).unlink(missing_ok=True)
+        self._drafts = self._drafts & named | {name} if draft else set()
         return self._links
 
     def load(self, links: list[Link]) -> Snapshot:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import time
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +16,12 @@ from operators.stream.snapshots import Snapshot
 from pipeline.errors import HrsError
 from pipeline.job.checkpoints.array_files import Needed
 from pipeline.job.checkpoints.blocks import Blocks
-from pipeline.job.checkpoints.chain import Chain
+from pipeline.job.checkpoints.chain import Chain, Link
 from pipeline.job.checkpoints.database import FIRST_EPOCH, need_room_for, size_of
 from pipeline.job.checkpoints.disk import keeping_state
 from pipeline.job.checkpoints.keeper import CHAIN, Keeper, Order, Rearrange
 from pipeline.job.checkpoints.pacing import Pacer, Timing
+from pipeline.job.checkpoints.write_ahead import WriteAhead
 from pipeline.job.plan import Plan
 from pipeline.job.state import State
 
@@ -37,7 +39,7 @@ class Checkpointer:
         self.enabled = plan.state_folder is not None
         self.pacer = Pacer(self.process, plan.job.checkpoint_interval)
         self.rearrangers: dict[str, Rearrange] = {}
-        self._state = state
+        self._state, self._ahead = state, WriteAhead(plan.job.checkpoint_interval)
         self._keeper: Keeper | None = None
         self._epoch = FIRST_EPOCH - 1
         self._outbox: list[Order | Note] = []
@@ -103,14 +105,21 @@ class Checkpointer:
     ) -> Snapshot:
         began = time.monotonic()
         if self._state and chain and order:
-            with self._disk():
-                name = self._state.arrays.new_name(order.job, order.stamp, step)
-                snapshot = {CHAIN: chain.save(logic.borrowed_snapshot(), name)}
-                need_room_for(self._state.folder, 0)
+            snapshot = {CHAIN: self._write(self._state, step, logic, chain, order, draft=False)}
         else:
             snapshot = logic.snapshot()
         self.pacer.spent(time.monotonic() - began)
         return snapshot
+
+    def write_ahead(
+        self, step: str, logic: EventTimeLogic[Any], chain: Chain, order: Order, rows: int
+    ) -> None:
+        """Note a batch that a key group has taken in, and write its changes if they are many."""
+        self._ahead.took_in(chain, rows)
+        if self._state and self._ahead.is_due(chain):
+            # The order may be the last checkpoint's, which removes all else of its stamp.
+            following = replace(order, stamp=order.stamp + 1)
+            self._write(self._state, step, logic, chain, following, draft=True)
 
     def load(self, chain: Chain | None, stored: Snapshot) -> Snapshot:
         if CHAIN not in stored:
@@ -129,6 +138,26 @@ class Checkpointer:
                     f"arrays/ from the state folder of every host into {self._state.folder}; "
                     "if not, restore the state from a copy, or give another --state"
                 ) from None
+
+    def _write(
+        self,
+        state: State,
+        step: str,
+        logic: EventTimeLogic[Any],
+        chain: Chain,
+        order: Order,
+        draft: bool,
+    ) -> list[Link]:
+        began = time.monotonic()
+        with self._disk():
+            name = state.arrays.new_name(order.job, order.stamp, step)
+            links = chain.save(logic.borrowed_snapshot(), name, draft)
+            need_room_for(state.folder, 0)
+        seconds = time.monotonic() - began
+        self._ahead.saved(chain, seconds, chain.sparable)
+        if draft:
+            log.debug("a key group of %s wrote ahead in %.3f s", step, seconds)
+        return links
 
     def _completed(self, began: float) -> None:
         self.pacer.spent(time.monotonic() - began)

@@ -134,10 +134,17 @@ class _Group(op.StatefulBatchLogic[Any, Any, Snapshot | None]):
     def on_batch(self, values: list[Any]) -> tuple[Iterable[Any], bool]:
         for order in (value for value in values if isinstance(value, Order)):
             self._order, self._due = order, order.save
-        if parcels := [value for value in values if not isinstance(value, Order)]:
-            self._saved = None
-            return self._logic.on_batch(parcels)
-        return (), self.RETAIN
+        if not (parcels := [value for value in values if not isinstance(value, Order)]):
+            return (), self.RETAIN
+        self._saved = None
+        outputs, _ = self._logic.on_batch(parcels)
+        if self._chain and self._order:
+            rows = sum(len(batch) for parcel in parcels for batch in parcel.rows)
+            with exit_on_error():
+                self._checkpointer.write_ahead(
+                    self._step, self._logic, self._chain, self._order, rows
+                )
+        return outputs, self.RETAIN
 
     def on_eof(self) -> tuple[Iterable[Any], bool]:
         self._ended = True

@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 
 import pytest
 
@@ -69,6 +70,24 @@ def test_an_interrupted_and_a_killed_run_end_with_the_same_changes(long_run, tmp
     assert_each_change_once(output, plain)
     latest = (state / "checkpoints/latest").read_bytes()
     assert all(path.name.encode() in latest for path in state.glob("arrays/*/*"))
+
+
+def test_kills_lose_nothing_when_every_batch_is_written_ahead(long_run, tmp_path):
+    (flags, plain, expected), output, state = long_run, tmp_path / "out.jsonl", tmp_path / "state"
+    flags = [*flags, "--output", output, "--state", state, "--checkpoint-interval", 0.05]
+    eager = (
+        "from pipeline.job.checkpoints.write_ahead import WriteAhead;"
+        "WriteAhead.is_due = lambda *_: True;"
+        "from pipeline.cli.main import main; main()"
+    )
+    command = sys.executable, "-c", eager, "run", "--log-level", "debug"
+    with Job(*flags, command=command) as job:
+        job.until(lambda: "wrote ahead" in job.log.partition("checkpoint complete")[2])
+    with Job(*flags, command=command) as job:
+        assert job.summary()["edges"] == expected["edges"]
+        assert "resuming" in job.log and "wrote ahead" in job.log
+    assert run(*flags)["edges"] == expected["edges"]  # the last chain loads
+    assert_each_change_once(output, plain)
 
 
 def test_a_full_disk_gets_one_line_and_loses_nothing(long_run, tmp_path):

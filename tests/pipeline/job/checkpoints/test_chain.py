@@ -75,3 +75,16 @@ def test_fingerprints_tell_apart_every_bit_and_every_order_of_two_words():
         pairs[first, second, [first, second]] = 3.0, -5.0
     prints = np.concatenate([Blocks(bits).fingerprints(), Blocks(pairs).fingerprints()])
     assert len(set(prints.tolist())) == len(bits) + 64 * 64
+
+
+def test_outdated_drafts_go_at_once_but_no_file_that_a_checkpoint_has_named(tmp_path):
+    chain, rows = Chain(tmp_path), np.arange(200_000)
+    chain.save({"rows": rows}, "named", draft=True)
+    stored = chain.save({"rows": rows}, "checkpoint")
+    for turn in range(1, 4):
+        chain.save({"rows": rows + turn}, f"draft {turn}", draft=True)
+    assert chain.sparable == 0  # all was overwritten
+    assert {path.name for path in tmp_path.iterdir()} == {"named", "checkpoint", "draft 3"}
+    np.testing.assert_equal(Chain(tmp_path).load(stored), {"rows": rows})
+    last = chain.save({"rows": rows + 3}, "next")
+    np.testing.assert_equal(Chain(tmp_path).load(last), {"rows": rows + 3})
