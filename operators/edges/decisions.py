@@ -1,6 +1,7 @@
 """What a group of edges publishes."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -63,9 +64,15 @@ class Tick:
     held_parts: Ints | None = None
     worth: Floats | None = None
 
+    @cached_property
+    def timed_edges(self) -> list[int]:
+        """The places in `edges` of those that have learned a rhythm or a calibration."""
+        calibrated = np.flatnonzero((self.calibrations != 1).any(axis=1))
+        return sorted({*self.rhythms, *calibrated.tolist()})
+
     def timing(self, e: int) -> Timing | None:
-        has_learned = e in self.rhythms or (self.calibrations[e] != 1).any()
-        return Timing(self.rhythms.get(e, NO_RHYTHM), self.calibrations[e]) if has_learned else None
+        timing = Timing(self.rhythms.get(e, NO_RHYTHM), self.calibrations[e])
+        return timing if e in self.timed_edges else None
 
 
 @dataclass(frozen=True)

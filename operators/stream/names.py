@@ -92,10 +92,14 @@ class Names:
                 _copy(buffer, self.spans, first, following, packed, spans)
         return type(self)((packed,), spans)
 
+    def located(self) -> tuple[Bytes, Ints, Ints]:
+        """Return one buffer with all the names, and their starts and lengths in it."""
+        one = self if len(self.buffers) == 1 else self.packed()
+        return one.buffers[0], one.spans >> START_SHIFT, one.lengths
+
     def keys(self) -> Ints:
         """Hash each name to the key that `hashing.keys_of` gives it."""
-        one = self if len(self.buffers) == 1 else self.packed()
-        return hash_all(one.buffers[0], one.spans >> START_SHIFT, one.lengths)
+        return hash_all(*self.located())
 
     def tolist(self) -> list[str]:
         packed = self.packed()

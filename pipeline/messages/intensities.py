@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from itertools import pairwise
+from itertools import pairwise, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.intensity import Model
 from operators.model.timing import NO_RHYTHM, Timing
+from pipeline.messages.json_numbers import spell_flags, spell_reals, spell_wholes
 from pipeline.messages.json_text import (
     COMMA,
     NUMBER_BYTES,
@@ -21,14 +22,14 @@ from pipeline.messages.json_text import (
     QuotedNames,
     opening,
     put_comma,
-    put_real,
     put_text,
     put_whole,
+    put_word,
     text,
 )
 
 PHI_UNITS = 10_000  # to a request. Whole numbers are quicker to write, and shorter.
-ROWS_AT_ONCE = 16_384
+ROWS_AT_ONCE = 1024
 
 # Columns of a state that are sent only if they differ from the value that `pooled` keeps.
 _PARAMETER_FIELDS = {
@@ -46,7 +47,7 @@ _PARTS_FIELDS: dict[str, Any] = {
 
 # How a list's numbers are written.
 _FLAG, _WHOLE, _REAL, _PHI = range(4)
-_TRUE, _FALSE, _END = map(text, (b"true", b"false", b"]}"))
+_END = text(b"]}")
 
 
 class _List(NamedTuple):
@@ -116,11 +117,10 @@ def _messages(
 def _heads(tick: Tick) -> list[bytes]:
     """Return each edge's fields before `part`. Most of them last for many ticks."""
     constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
-    learned = zip(tick.edges, _rows(tick.weights), _rows(tick.calibrations), strict=True)
-    heads = [
-        _head(edge, weights, calibration, e in tick.rhythms, constants)
-        for e, (edge, weights, calibration) in enumerate(learned)
-    ]
+    heads = list(map(_head, tick.edges, _rows(tick.weights), repeat(constants)))
+    calibrations = _json(tick.calibrations[tick.timed_edges])[2:-2].split(b"],[")
+    for e, factors in zip(tick.timed_edges, calibrations, strict=False):
+        heads[e] += b'"calibration":[%b],' % factors
     for e, rhythm in tick.rhythms.items():
         heads[e] += _rhythm(rhythm.tobytes())
     ending = b'%%b"horizon":%%b,"size_power":%%d,"time":%d,' % tick.time
@@ -133,10 +133,13 @@ def _numbers(cuts: Ints, lists: tuple[_List, ...], states: Floats, others: Float
     (labels, layout), first = _layout(lists), 0
     while first < len(cuts) - 1:
         beyond = min(int(np.searchsorted(cuts, cuts[first] + ROWS_AT_ONCE)), len(cuts) - 1)
-        bounds, ends = cuts[first : beyond + 1], np.zeros(beyond - first + 1, np.int64)
-        room = (bounds[-1] - bounds[0]) * NUMBER_BYTES * len(lists) + len(ends) * (len(labels) + 2)
+        bounds = cuts[first : beyond + 1] - cuts[first]
+        shape, ends = (2 * len(lists), bounds[-1]), np.zeros(len(bounds), np.int64)
+        words, lengths = np.empty(shape, np.int64), np.empty(shape, np.uint8)
+        _spell(layout, states, others, cuts[first], words, lengths)
+        room = bounds[-1] * NUMBER_BYTES * len(lists) + len(ends) * (len(labels) + 2)
         out = np.empty(room, np.uint8)
-        _write(out, ends, bounds, labels, layout, states, others)
+        _write(out, ends, bounds, labels, layout, words, lengths)
         yield from map(out.data.__getitem__, map(slice, ends.tolist(), ends[1:].tolist()))
         first = beyond
 
@@ -151,14 +154,8 @@ def _json(value: Any) -> bytes:
 
 
 @lru_cache(maxsize=8192)
-def _head(
-    edge: str, weights: bytes, calibration: bytes, has_rhythm: bool, constants: tuple[Any, ...]
-) -> bytes:
-    head = b'%b"model":%b,' % (opening("intensities", edge), _model(weights, constants))
-    factors = np.frombuffer(calibration, np.float32)
-    if has_rhythm or (factors != 1).any():
-        head += b'"calibration":%b,' % _json(factors)
-    return head
+def _head(edge: str, weights: bytes, constants: tuple[Any, ...]) -> bytes:
+    return b'%b"model":%b,' % (opening("intensities", edge), _model(weights, constants))
 
 
 @lru_cache(maxsize=1024)
@@ -232,39 +229,51 @@ def _model(weights: bytes, constants: tuple[Any, ...]) -> bytes:
 
 
 @compiled
-def _write(
-    out: Bytes,
-    ends: Ints,
-    bounds: Ints,
-    labels: Bytes,
-    layout: Ints,
-    states: Floats,
-    others: Floats,
+def _spell(
+    layout: Ints, states: Floats, others: Floats, first: int, words: Ints, lengths: Bytes
 ) -> None:
-    at = 0
-    for part in range(len(bounds) - 1):
-        label = 0
-        for n in range(len(layout)):
-            length, style, column = layout[n, 0], layout[n, 1], layout[n, 2]
-            at, label = put_text(out, at, labels[label : label + length]), label + length
-            rows = slice(bounds[part], bounds[part + 1])
-            if column >= 0:
-                at = _put_list(out, at, states[rows, column], style)
-            else:
-                at = _put_list(out, at, others[-1 - column, rows], style)
-        ends[part + 1] = at = put_text(out, at, _END)
+    """Spell the rows from `first` on. List n gets row 2n of the words, and a real the next too."""
+    rows = slice(first, first + words.shape[1])
+    for n in range(len(layout)):
+        style, column = layout[n, 1], layout[n, 2]
+        if column >= 0:
+            _spell_list(states[rows, column], style, words[2 * n :], lengths[2 * n :])
+        else:
+            _spell_list(others[-1 - column, rows], style, words[2 * n :], lengths[2 * n :])
 
 
 @inlined
-def _put_list(out: Bytes, at: int, values: Floats, style: int) -> int:
+def _spell_list(values: Floats, style: int, words: Ints, lengths: Bytes) -> None:
     if style == _REAL:
-        for value in values:
-            at = put_comma(out, put_real(out, at, np.float64(value)))
+        spell_reals(values, words, lengths)
     elif style == _FLAG:
-        for value in values:
-            at = put_comma(out, put_text(out, at, _TRUE) if value else put_text(out, at, _FALSE))
+        spell_flags(values, words[0], lengths[0])
     else:
         units, half = (PHI_UNITS, 0.5) if style == _PHI else (1, 0.0)
-        for value in values:
-            at = put_comma(out, put_whole(out, at, int(np.float64(value) * units + half)))
-    return at - 1
+        spell_wholes(values, units, half, words[0], lengths[0])
+
+
+@compiled
+def _write(
+    out: Bytes, ends: Ints, bounds: Ints, labels: Bytes, layout: Ints, words: Ints, lengths: Bytes
+) -> None:
+    at = 0
+    for part in range(len(bounds) - 1):
+        label, first, end = 0, np.uint64(bounds[part]), np.uint64(bounds[part + 1])
+        for n in range(len(layout)):
+            at = put_text(out, at, labels[label : label + layout[n, 0]])
+            label += layout[n, 0]
+            heads, tails = words[2 * n], words[2 * n + 1]
+            head_lengths, tail_lengths = lengths[2 * n], lengths[2 * n + 1]
+            if layout[n, 1] == _REAL:
+                for i in range(first, end):
+                    at = put_word(out, at, heads[i], head_lengths[i])
+                    at = put_comma(out, put_word(out, at, tails[i], tail_lengths[i]))
+            else:
+                for i in range(first, end):
+                    if head_lengths[i]:
+                        at = put_comma(out, put_word(out, at, heads[i], head_lengths[i]))
+                    else:
+                        at = put_comma(out, put_whole(out, at, heads[i]))
+            at -= 1  # the last comma
+        ends[part + 1] = at = put_text(out, at, _END)

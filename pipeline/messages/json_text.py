@@ -3,38 +3,29 @@
 Each `put_` function writes at a position of a buffer that has room, and returns the next position.
 """
 
-import math
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import orjson
-from numba.cpython.unsafe import numbers
 
 from operators.edges.changes import ESCAPED_BYTES, MESSAGE_BYTES, QUOTING_BYTES
 from operators.model.arrays import Bytes, Ints
 from operators.model.compiled import compiled, inlined
-from operators.model.kernels import octave
+from operators.model.preload import AHEAD, preload
 from operators.stream.names import Names
+from pipeline.messages.json_numbers import SHORT, ZEROS, eight_digits, spell_short
 
 VERSION = 1
-NUMBER_BYTES = 21  # the most that a number takes, with its comma or what `_put_word` overruns
-COMMA, _QUOTE, _BACKSLASH, _POINT, _MINUS, _E = b',"\\.-e'
-_SIGNIFICANT, _LEAST_POWER = 8, -50
-_POWERS = 10.0 ** np.arange(_LEAST_POWER, 1 - _LEAST_POWER + _SIGNIFICANT)
-# Numbers are written eight digits at a time, from the bytes of two groups of four.
-_QUAD = 10_000
-_QUADS = np.frombuffer(b"".join(b"%04d" % n for n in range(_QUAD)), "<u4").astype(np.int64)
-_ZEROS, _LAST_DIGIT = int.from_bytes(b"0" * 8), 1 << 56
-_leading_zeros: Any = numbers.leading_zeros
-_trailing_zeros: Any = numbers.trailing_zeros
+NUMBER_BYTES = 21  # the most that a number takes, with its comma or what `put_word` overruns
+COMMA, _QUOTE, _BACKSLASH, _MINUS = b',"\\-'
 
 
 def text(literal: bytes) -> Bytes:
     return np.frombuffer(bytearray(literal), np.uint8)
 
 
-_HEX, _CONTROL, _NULL, _REAL_ZERO = map(text, (b"0123456789abcdef", b"\\u00", b"null", b"0.0"))
+_HEX, _CONTROL = map(text, (b"0123456789abcdef", b"\\u00"))
 _PART_LABELS = b'"part":', b',"parts":', b',"videos":[', b"]\n"
 _PART, _PARTS, _VIDEOS, _END = map(text, _PART_LABELS)
 _PART_BYTES = sum(map(len, _PART_LABELS)) + 2 * NUMBER_BYTES
@@ -58,10 +49,10 @@ class QuotedNames:
     """Ids as JSON strings, each followed by a comma. Id i starts at `starts[i]` of `text`."""
 
     def __init__(self, names: Names) -> None:
-        packed = names.packed()
-        room = ESCAPED_BYTES * len(packed.buffers[0]) + QUOTING_BYTES * len(names)
+        buffer, starts, lengths = names.located()
+        room = ESCAPED_BYTES * int(lengths.sum()) + QUOTING_BYTES * len(names)
         self.text, self.starts = np.empty(room, np.uint8), np.zeros(len(names) + 1, np.int64)
-        _quote(packed.buffers[0], packed.lengths, self.text, self.starts)
+        _quote(buffer, starts, lengths, self.text, self.starts)
 
     def in_parts(self, bounds: Ints, bytes_beside_each: int) -> Parts:
         """Cut each list of ids between two `bounds` into parts that fit in a message."""
@@ -99,61 +90,31 @@ def put_ids(out: Bytes, at: int, quoted: Bytes, first: int, end: int) -> int:
 
 @inlined
 def put_whole(out: Bytes, at: int, number: int) -> int:
-    if 0 <= number < _QUAD**2:
+    if 0 <= number < SHORT:
         return _put_short(out, at, number)
     if number < 0:
         out[at], at, number = _MINUS, at + 1, -number
     unit = 1
-    while number // _QUAD**2 >= unit:
-        unit *= _QUAD**2
+    while number // SHORT >= unit:
+        unit *= SHORT
     at = _put_short(out, at, number // unit)
     while unit > 1:
-        unit //= _QUAD**2
-        at = _put_word(out, at, _eight_digits(number // unit % _QUAD**2), 8)
+        unit //= SHORT
+        at = put_word(out, at, np.int64(eight_digits(number // unit % SHORT)) | ZEROS, 8)
     return at
 
 
 @inlined
 def _put_short(out: Bytes, at: int, number: int) -> int:
-    """It has no branch on the length, which would be mispredicted half the time."""
-    digits = _eight_digits(number)
-    zeros = _trailing_zeros(digits ^ _ZEROS | _LAST_DIGIT) >> 3
-    return _put_word(out, at, digits >> 8 * zeros, 8 - zeros)
+    word, length = spell_short(number)
+    return put_word(out, at, word, length)
 
 
 @inlined
-def _eight_digits(number: int) -> int:
-    """Return their bytes as one word, with the first digit lowest."""
-    high: Any = np.uint32(number) // np.uint32(_QUAD)
-    return _QUADS[np.uint32(high)] | _QUADS[np.uint32(number - high * _QUAD)] << 32
-
-
-@inlined
-def _put_word(out: Bytes, at: int, word: int, length: int) -> int:
+def put_word(out: Bytes, at: int, word: int, length: int) -> int:
     for i in range(8):  # which compiles to one store
         out[np.uint64(at + i)] = word >> 8 * i
     return at + length
-
-
-@inlined
-def put_real(out: Bytes, at: int, number: float) -> int:
-    """Write 8 significant digits, which is all that 32 bits have, as in 1.25e-3."""
-    if not abs(number) < _POWERS[-1 - _SIGNIFICANT]:
-        return put_text(out, at, _NULL)
-    if abs(number) < _POWERS[_SIGNIFICANT]:
-        return put_text(out, at, _REAL_ZERO)
-    if number < 0:
-        out[at], at, number = _MINUS, at + 1, -number
-    power = math.floor(octave(number) * 0.30103)
-    power += number * (1 + 0.5 / 10**_SIGNIFICANT) >= _POWERS[power + 1 - _LEAST_POWER]
-    whole = int(number * _POWERS[_SIGNIFICANT - 1 - power - _LEAST_POWER] + 0.5)
-    digits = _eight_digits(min(max(whole, 10 ** (_SIGNIFICANT - 1)), 10**_SIGNIFICANT - 1))
-    at = _put_word(out, at, digits & 0xFF | _POINT << 8, 2)
-    at = _put_word(out, at, digits >> 8, 7 - min(_leading_zeros(digits ^ _ZEROS) >> 3, 6))
-    if not power:
-        return at
-    at = _put_word(out, at, _E | _MINUS << 8, 1 + (power < 0))
-    return _put_short(out, at, abs(power))
 
 
 @compiled
@@ -181,11 +142,12 @@ def _cut(
 
 
 @compiled
-def _quote(names: Bytes, lengths: Ints, out: Bytes, starts: Ints) -> None:
-    at = first = 0
-    for i, length in enumerate(lengths):
+def _quote(names: Bytes, firsts: Ints, lengths: Ints, out: Bytes, starts: Ints) -> None:
+    at = 0
+    for i, first in enumerate(firsts):
+        preload(names, firsts[min(i + AHEAD, len(firsts) - 1)])
         out[at], at = _QUOTE, at + 1
-        for byte in names[first : first + length]:
+        for byte in names[first : first + lengths[i]]:
             if byte < 0x20:
                 at = put_text(out, at, _CONTROL)
                 out[at], out[at + 1], at = _HEX[byte >> 4], _HEX[byte & 15], at + 2
@@ -194,4 +156,4 @@ def _quote(names: Bytes, lengths: Ints, out: Bytes, starts: Ints) -> None:
             else:
                 out[at], at = byte, at + 1
         out[at], out[at + 1], at = _QUOTE, COMMA, at + 2
-        starts[i + 1], first = at, first + length
+        starts[i + 1] = at
