@@ -102,9 +102,8 @@ def _fit(group: Group, now: float) -> None:
         hours, edge.rhythm_at = (now - edge.rhythm_at) / HOUR, now
         edge.rhythm_requests, edge.has_rhythm = 0, False
         counts, rhythm = group.rhythm_counts[number], group.rhythms[number]
-        for step in range(STEPS - 2, 0, -1):
-            left = kernel(1 / MEMORY_HOURS[step], hours)
-            for k in range(CLASSES):
+        for k in range(CLASSES):
+            for step in range(STEPS - 2, 0, -1):
                 cell, later = counts[k, step], counts[k, step + 1]
                 if not (later[PASSED] or cell[WAITED] or cell[REQUESTS] or rhythm[k, step]):
                     continue
@@ -112,6 +111,7 @@ def _fit(group: Group, now: float) -> None:
                 cell[PASSED], later[PASSED] = cell[PASSED] + later[PASSED], 0
                 rhythm[k, step] = excess_rate(cell[REQUESTS], cell[WAITED], cell[LOG_EXCITATIONS])
                 edge.has_rhythm |= rhythm[k, step] > 0
+                left = kernel(1 / MEMORY_HOURS[step], hours)
                 for j in range(PASSED):
                     cell[j] = cell[j] * left if abs(cell[j]) > 1e-9 else 0.0
         counts[:, 1, PASSED] = 0

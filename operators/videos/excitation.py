@@ -212,12 +212,13 @@ def _end_silences(group: Group, through: float, out: Outgoing) -> None:
     silences, rules = group.silences, group.rules
     while silences.size[0] and silences.keys[0] <= through:
         now, row = silences.keys[0], silences.rows[0]
-        _preload_next_silences(group)
         deadline = group.pairs[row].last_request + rules.silence
         if now < deadline < np.inf:
             heap.rekey_least(silences, deadline)
+            _preload_next_silences(group)
             continue
         group.pairs[heap.pop(silences)].place = NONE
+        _preload_next_silences(group)
         if deadline > now:  # negative events were turned off at a restart
             continue
         _catch_up(group, row, now)
@@ -227,15 +228,14 @@ def _end_silences(group: Group, through: float, out: Outgoing) -> None:
 
 @inlined
 def _preload_next_silences(group: Group) -> None:
-    """The next one is a child of the heap's top, and the one after may be a grandchild."""
+    """The next one is the heap's top, and the one after is its child."""
     rows = group.silences.rows
-    if group.silences.size[0] >= 7:
-        for place in range(1, 3):
-            preload(group.states, rows[place])
-            preload(group.videos, group.pairs[rows[place]].video)
-            preload(group.phi, group.pairs[rows[place]].video)
-        for place in range(3, 7):
-            preload(group.pairs, rows[place])
+    if group.silences.size[0] >= 3:
+        preload(group.pairs, rows[1])
+        preload(group.pairs, rows[2])
+        preload(group.states, rows[0])
+        preload(group.videos, group.pairs[rows[0]].video)
+        preload(group.phi, group.pairs[rows[0]].video)
 
 
 @inlined
@@ -255,6 +255,9 @@ def _refresh_siblings(group: Group, row: int, now: float, out: Outgoing) -> None
     while video.owed and sent < FAN_OUT:
         video.owed -= 1
         other = video.turn = group.pairs[video.turn].sibling
+        # Each step round the ring would otherwise wait for memory.
+        preload(group.pairs, group.pairs[other].sibling)
+        preload(group.states, group.pairs[other].sibling)
         if other != row:
             _catch_up(group, other, now)
             _send(group, other, REFRESH, now, 1, out)
