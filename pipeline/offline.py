@@ -3,6 +3,7 @@
 import math
 import signal
 from collections.abc import Callable, Iterable, Iterator
+from datetime import timedelta
 from typing import Any
 
 import orjson
@@ -14,6 +15,9 @@ from operators.settings import CacheSettings, ModelSettings
 from operators.stream.requests import Arrival, KeyedRequests
 from pipeline.flow import Sinks, build_flow
 from pipeline.messages import Messages
+
+# Bytewax has the whole state copied at the end of each epoch, even with nowhere to keep it.
+ONE_EPOCH = timedelta(days=365)
 
 
 def decide(
@@ -49,7 +53,9 @@ def run(
             yield arrival
 
     try:
-        run_main(build_flow(TestingSource(guarded()), sinks, model, cache))
+        run_main(
+            build_flow(TestingSource(guarded()), sinks, model, cache), epoch_interval=ONE_EPOCH
+        )
     finally:
         signal.signal(signal.SIGINT, usual_handler)
     if failures:

@@ -13,6 +13,7 @@ from operators.records import Refit, Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.flow import Sinks, build_flow
+from pipeline.job.memory import tune_memory
 from pipeline.job.reader.intake import ARRIVAL_RECORDS
 from pipeline.traces.generate import generate
 from pipeline.traces.settings import GenerateSettings
@@ -63,7 +64,9 @@ def run_flow(arrivals, capacity=200, model="pooled", take_decisions=lambda _: No
     settings = ModelSettings(model=model), CacheSettings(capacity=str(capacity))
     sinks = Sinks(offline.Calling(take_decisions), discard, reports=reports)
     began = time.thread_time()
-    run_main(build_flow(TestingSource(arrivals), sinks, *settings))
+    run_main(
+        build_flow(TestingSource(arrivals), sinks, *settings), epoch_interval=offline.ONE_EPOCH
+    )
     return time.thread_time() - began, refits
 
 
@@ -81,6 +84,7 @@ def side_by_side(*runs):
 
 
 def measure(shape, _folder):
+    tune_memory()  # as the job does
     run_flow(arrivals_of(WARM_UP))
     trace = arrivals_of(shape)
     larger = {

@@ -1,7 +1,6 @@
 """Run the job, or this process's share of it, until the input ends or a signal stops it."""
 
 import contextlib
-import gc
 import logging
 import threading
 from datetime import timedelta
@@ -11,15 +10,13 @@ from bytewax.run import cli_main
 from pipeline.errors import HrsError
 from pipeline.job.checkpoints.checkpointer import Checkpointer
 from pipeline.job.checkpoints.steps import CheckpointedSteps
+from pipeline.job.memory import tune_memory
 from pipeline.job.plan import Plan
 from pipeline.job.state import State
 from pipeline.job.status import Status
 from pipeline.job.summary import print_summary, show_progress
 from pipeline.job.wiring import Wiring
 from pipeline.progress import progress_bar, report_skipped
-
-# More than a chunk of Kafka messages, which would otherwise set the collector off many times.
-GC_ALLOCATIONS = 20_000
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +43,7 @@ def run_process(plan: Plan, state: State | None, stop: threading.Event) -> Statu
             stack.enter_context(show_progress(status, progress_bar()))
         if wiring.trace:
             wiring.trace.load(on_progress)
-        gc.set_threshold(GC_ALLOCATIONS)
+        tune_memory()
         checkpointer = Checkpointer(plan, state)
         steps = CheckpointedSteps(checkpointer, plan.model.key_groups)
         cli_main(
