@@ -1,6 +1,6 @@
 """Reading a group's tables into what is published. Looking never alters a later decision."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,11 +27,9 @@ class Publisher:
         self._group, self._videos, self._names, self._now = group, videos, names, now
 
     def contents(self, numbers: Ints) -> Iterator[Contents]:
-        for number in numbers.tolist():
-            videos = self._videos.names(self._best_first(self._held(number)))
-            yield Contents(
-                self._names[number], int(self._group.edges["seq"][number]), self._now, videos
-            )
+        seqs, ranked = self._group.edges["seq"].tolist(), self._best_first(numbers, self._held)
+        for number, rows in zip(numbers.tolist(), ranked, strict=True):
+            yield Contents(self._names[number], seqs[number], self._now, self._videos.names(rows))
 
     def tick(self, rows: Ints) -> Tick:
         group, (order, numbers, starts) = self._group, self._by_edge(rows)
@@ -53,7 +51,7 @@ class Publisher:
             horizons=group.edges["horizon"][numbers],
             size_powers=group.rules.saves_bytes - group.edges["in_bytes"][numbers].astype(int),
             calibrations=group.calibrations[numbers],
-            rhythms={e: group.rhythms[numbers[e]].copy() for e in rhythmic.tolist()},
+            rhythms=dict(zip(rhythmic.tolist(), group.rhythms[numbers[rhythmic]], strict=True)),
             starts=starts,
             videos=self._videos.names_at(spans),
             at=at,
@@ -77,7 +75,7 @@ class Publisher:
         )
 
     def leaders(self, numbers: Ints) -> Iterator[Leaders]:
-        best = [self._best_first(self._shortlist(number))[:LEADERS] for number in numbers.tolist()]
+        best = [rows[:LEADERS] for rows in self._best_first(numbers, self._shortlist)]
         tick = self.tick(np.concatenate(best))
         videos, names = tick.videos.texts(), ["at", "states", "size", "cached"]
         names += ["idle", "timing_class", "scheduled"]
@@ -107,10 +105,15 @@ class Publisher:
             return rows
         return rows[np.argpartition(self._group.heap_keys[self._heap(number)], -most)[-most:]]
 
-    def _best_first(self, rows: Ints) -> Ints:
-        ranks = np.empty(len(rows))
-        priorities(self._group, rows, self._now, ranks)
-        return rows[np.argsort(-ranks, kind="stable")]
+    def _best_first(self, numbers: Ints, rows_of: Callable[[int], Ints]) -> Iterator[Ints]:
+        """Yield each edge's rows in order. They are ranked in one call, as edges may be many."""
+        lists = [rows_of(number) for number in numbers.tolist()]
+        ranks, first = np.empty(sum(map(len, lists))), 0
+        if lists:
+            priorities(self._group, np.concatenate(lists), self._now, ranks)
+        for rows in lists:
+            yield rows[(-ranks[first : first + len(rows)]).argsort(kind="stable")]
+            first += len(rows)
 
     def _by_edge(self, rows: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the rows' order by edge, the edges that have any, and where each one's start."""

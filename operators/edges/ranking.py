@@ -84,7 +84,11 @@ def reappraise(group: Group, edges: Ints, now: float) -> None:
     for number in edges:
         cache = cache_of(group, number)
         cache.edge.used = 0
-        for row in cache.held.rows[: cache.edge.held]:
+        for place, row in enumerate(cache.held.rows[: cache.edge.held]):
+            soon = cache.held.rows[min(place + AHEAD, cache.edge.held - 1)]
+            preload(group.videos, soon)
+            preload(group.states, soon)
+            preload(group.terms, soon)
             _recall(cache, row)
             cache.edge.used += _room(cache, row)
         _review(cache, now)
@@ -102,6 +106,9 @@ def review(group: Group, edges: Ints, now: float) -> None:
 def priorities(group: Group, rows: Ints, now: float, result: Floats) -> None:
     """Write priorities and change nothing, so that looking never alters a later decision."""
     for i, row in enumerate(rows):
+        if i + AHEAD < len(rows):
+            preload(group.videos, rows[i + AHEAD])
+            preload(group.states, rows[i + AHEAD])
         cache = cache_of(group, group.videos[row].edge)
         result[i] = priority_of(cache, row, expected_of(group, row, now), now)
 

@@ -12,6 +12,7 @@ from operators.edges.tables import Events, Group, model_of
 from operators.model.compiled import compiled, inlined
 from operators.model.intensity import write_terms
 from operators.model.kernels import COUNT, PHI, kernel
+from operators.model.preload import AHEAD, preload
 from operators.model.timing import (
     CLASSES,
     HOURS,
@@ -74,11 +75,16 @@ def note_wait(group: Group, row: int, now: float) -> None:
     since = max(video.at, group.edges[video.edge].rhythm_at)
     if now > since and video.idle < np.inf:
         counts = group.rhythm_counts[video.edge, video.timing_class]
-        for sign, time in ((-1, since), (1, now)):
-            age = min(video.idle + (time - video.at), STARTS[STEPS - 1])
-            step = step_of(age)
-            counts[step, WAITED] += sign * (age - STARTS[step]) / HOUR
-            counts[step, PASSED] += sign
+        first = min(video.idle + (since - video.at), STARTS[STEPS - 1])
+        last = min(video.idle + (now - video.at), STARTS[STEPS - 1])
+        step = step_of(first)
+        if last >= STARTS[step + 1]:
+            counts[step, WAITED] -= (first - STARTS[step]) / HOUR
+            counts[step, PASSED] -= 1
+            step = step_of(last)
+            counts[step, PASSED] += 1
+            first = STARTS[step]
+        counts[step, WAITED] += (last - first) / HOUR
 
 
 def fit_if_due(group: Group, now: float) -> None:
@@ -92,6 +98,7 @@ def fit_if_due(group: Group, now: float) -> None:
 @compiled
 def _fit(group: Group, now: float) -> None:
     for row in range(len(group.videos)):
+        preload(group.videos, row + 2 * AHEAD)
         video = group.videos[row]
         if video.watched and group.edges[video.edge].rhythm_requests >= FEW_REQUESTS:
             note_wait(group, row, now)

@@ -1,6 +1,6 @@
 """The messages of PREFIX.intensities."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise, repeat
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from operators.model import kernels
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.intensity import Model
-from operators.model.timing import NO_RHYTHM, Timing
+from operators.model.timing import NO_RHYTHM, STEPS, Timing
 from pipeline.messages.json_numbers import spell_flags, spell_reals, spell_wholes
 from pipeline.messages.json_text import (
     COMMA,
@@ -56,7 +56,7 @@ class _List(NamedTuple):
     column: int  # of the states; or, counting back from -1, of the other numbers
 
 
-def encode_tick(tick: Tick) -> Iterator[tuple[str, list[bytes]]]:
+def encode_tick(tick: Tick) -> Iterator[tuple[str, Sequence[bytes]]]:
     if not tick.edges:
         return iter(())
     lists, others = _lists(tick)
@@ -65,10 +65,10 @@ def encode_tick(tick: Tick) -> Iterator[tuple[str, list[bytes]]]:
     return _messages(tick.edges, _heads(tick), parts, numbers)
 
 
-def encode_negative_events(events: NegativeEvents) -> Iterator[tuple[str, list[bytes]]]:
+def encode_negative_events(events: NegativeEvents) -> Iterator[tuple[str, Sequence[bytes]]]:
     parts = QuotedNames(events.videos).in_parts(events.starts, 25)
     time = b'"time":%d,' % events.time
-    heads = [opening("negative", edge) + time for edge in events.edges]
+    heads = [[*map(opening, repeat("negative"), events.edges)], [time] * len(events.edges)]
     times = _json(events.at)
     commas = np.flatnonzero(np.frombuffer(times, np.uint8) == COMMA)
     ends = np.concatenate([[0], commas, [len(times) - 1]])[parts.cuts].tolist()
@@ -108,24 +108,28 @@ def decode_intensities(message: dict[str, Any]) -> Intensities:
 
 
 def _messages(
-    edges: list[str], heads: list[bytes], parts: Parts, rests: Iterable[Any]
-) -> Iterator[tuple[str, list[bytes]]]:
-    for edge, fields, rest in zip(parts.lists, parts.fields, rests, strict=True):
-        yield edges[edge], [b"".join((heads[edge], fields, rest))]
+    edges: list[str], heads: list[list[bytes]], parts: Parts, rests: Iterable[Any]
+) -> Iterator[tuple[str, Sequence[bytes]]]:
+    """Join each part's pieces. `heads` are columns of them, with a row per edge."""
+    pieces = (map(column.__getitem__, parts.lists) for column in heads)
+    values = map(b"".join, zip(*pieces, parts.fields, rests, strict=True))
+    return zip(map(edges.__getitem__, parts.lists), zip(values), strict=True)
 
 
-def _heads(tick: Tick) -> list[bytes]:
+def _heads(tick: Tick) -> list[list[bytes]]:
     """Return each edge's fields before `part`. Most of them last for many ticks."""
     constants = tuple(tick.model.rates.tolist()), *tick.model[2:]
-    heads = list(map(_head, tick.edges, _rows(tick.weights), repeat(constants)))
+    openings = [*map(opening, repeat("intensities"), tick.edges)]
+    models, timings = [*map(_model_writer(constants), _rows(tick.weights))], [b""] * len(openings)
     calibrations = _json(tick.calibrations[tick.timed_edges])[2:-2].split(b"],[")
     for e, factors in zip(tick.timed_edges, calibrations, strict=False):
-        heads[e] += b'"calibration":[%b],' % factors
-    for e, rhythm in tick.rhythms.items():
-        heads[e] += _rhythm(rhythm.tobytes())
-    ending = b'%%b"horizon":%%b,"size_power":%%d,"time":%d,' % tick.time
+        timings[e] = b'"calibration":[%b],' % factors
+    for e, rhythm in zip(tick.rhythms, _rhythms([*tick.rhythms.values()]), strict=True):
+        timings[e] += rhythm
+    ending = b'"horizon":%%b,"size_power":%%d,"time":%d,' % tick.time
     horizons = _json(tick.horizons)[1:-1].split(b",")
-    return [ending % own for own in zip(heads, horizons, tick.size_powers.tolist(), strict=True)]
+    endings = [ending % own for own in zip(horizons, tick.size_powers.tolist(), strict=True)]
+    return [openings, models, timings, endings]
 
 
 def _numbers(cuts: Ints, lists: tuple[_List, ...], states: Floats, others: Floats) -> Iterator[Any]:
@@ -153,17 +157,16 @@ def _json(value: Any) -> bytes:
     return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
-@lru_cache(maxsize=8192)
-def _head(edge: str, weights: bytes, constants: tuple[Any, ...]) -> bytes:
-    return b'%b"model":%b,' % (opening("intensities", edge), _model(weights, constants))
-
-
-@lru_cache(maxsize=1024)
-def _rhythm(table: bytes) -> bytes:
-    rhythm = np.frombuffer(table, np.float32).reshape(NO_RHYTHM.shape)
-    classes, steps = np.nonzero(rhythm)
-    cells = {"class": classes.tolist(), "step": steps.tolist(), "rate": rhythm[classes, steps]}
-    return b'"rhythm":%b,' % _json(cells)
+def _rhythms(tables: list[Floats]) -> Iterator[bytes]:
+    if not tables:
+        return
+    rates = np.concatenate(tables).ravel()
+    cells = (rates > 0).nonzero()[0]
+    bounds = cells.searchsorted(np.arange(len(tables) + 1) * NO_RHYTHM.size).tolist()
+    classes, steps = (column.tolist() for column in divmod(cells % NO_RHYTHM.size, STEPS))
+    for own in map(slice, bounds, bounds[1:]):
+        rhythm = {"class": classes[own], "step": steps[own], "rate": rates[cells[own]]}
+        yield b'"rhythm":%b,' % _json(rhythm)
 
 
 def _read_timing(message: dict[str, Any]) -> Timing | None:
@@ -221,11 +224,16 @@ def _layout(lists: tuple[_List, ...]) -> tuple[Bytes, Ints]:
     return text(b"".join(before for before, *_ in lists)), np.array(layout)
 
 
-@lru_cache(maxsize=8192)
-def _model(weights: bytes, constants: tuple[Any, ...]) -> bytes:
+@lru_cache(maxsize=4)
+def _model_writer(constants: tuple[Any, ...]) -> Callable[[bytes], bytes]:
     rates, *rest = constants
-    table = np.frombuffer(weights).reshape(-1, 2 * len(rates) - 3)
-    return _json(Model(rates, table, *rest)._asdict())
+
+    @lru_cache(maxsize=8192)
+    def field(weights: bytes) -> bytes:
+        table = np.frombuffer(weights).reshape(-1, 2 * len(rates) - 3)
+        return b'"model":%b,' % _json(Model(rates, table, *rest)._asdict())
+
+    return field
 
 
 @compiled

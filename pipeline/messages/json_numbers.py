@@ -34,7 +34,7 @@ _EXPONENTS = np.array([_word(b"e%d" % n * bool(n)) for n in range(_LEAST_POWER, 
 @inlined
 def eight_digits(number: int) -> Any:
     """Return a short number's digits, a byte each. Every step halves all groups of digits."""
-    high = np.uint32(number) // np.uint32(10_000)
+    high: Any = np.uint32(number) // np.uint32(10_000)
     groups = U(high) | U(np.uint32(number - high * 10_000)) << U(32)
     high = groups * U(10_486) >> U(20) & U(0x7F_0000_007F)  # divides by 100
     groups = high | groups - high * U(100) << U(16)
@@ -43,7 +43,7 @@ def eight_digits(number: int) -> Any:
 
 
 @inlined
-def spell_short(number: int) -> tuple[int, int]:
+def spell_short(number: int) -> tuple[Any, Any]:
     """Return a word and its length."""
     digits = eight_digits(number)
     padding = _trailing_zeros(digits | U(1 << 56)) & U(56)
@@ -83,7 +83,7 @@ def spell_reals(values: Floats, words: Ints, lengths: Bytes) -> None:
         tails[i] = _EXPONENTS[U(power - _LEAST_POWER)]
     for i in range(len(values)):
         digits, sign, exponent = eight_digits(heads[i]), head_lengths[i], tails[i]
-        decimals = 7 - min(np.int64(_leading_zeros(digits | U(1))) >> 3, 6)
+        decimals = 7 - min(int(_leading_zeros(np.int64(digits) | 1)) >> 3, 6)
         text, later = np.int64(digits) | ZEROS, max(decimals - 3, 0)
         head = text & 0xFF | _POINT << 8 | (text & 0xFFFFFF00) << 8
         heads[i] = head << 8 | _MINUS if sign else head

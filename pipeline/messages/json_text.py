@@ -4,7 +4,7 @@ Each `put_` function writes at a position of a buffer that has room, and returns
 """
 
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import orjson
@@ -100,7 +100,8 @@ def put_whole(out: Bytes, at: int, number: int) -> int:
     at = _put_short(out, at, number // unit)
     while unit > 1:
         unit //= SHORT
-        at = put_word(out, at, np.int64(eight_digits(number // unit % SHORT)) | ZEROS, 8)
+        digits: Any = np.int64(eight_digits(number // unit % SHORT))
+        at = put_word(out, at, digits | ZEROS, 8)
     return at
 
 
