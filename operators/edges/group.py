@@ -172,7 +172,10 @@ class EdgeGroup(Stored):
             self.negative_rows = np.append(self.negative_rows, rows[negative])
             self.negative_times = np.append(self.negative_times, u.time[source[negative]])
         timing = np.empty(len(rows), np.float32), np.empty(len(rows), np.int8)
-        return Events(bounds, due, kind, count, size, rows, source, u.state, u.spacing, *timing)
+        # Most refreshes are for videos that are not held, whose next request brings its own state.
+        sparing = self.swept_length > 0 and not self._fetches_ahead  # the table has been crowded
+        columns = due, kind, count, size, rows, source, u.state, u.spacing
+        return Events(bounds, *columns, *timing, sparing)
 
     def _no_events(self) -> Events:
         none = np.empty(0, np.int64)

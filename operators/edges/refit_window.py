@@ -22,7 +22,7 @@ from operators.model.timing import class_of
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Snapshot, Stored
 from operators.stream.table import NONE, NamedTable, grown
-from operators.stream.updates import IDLE, INTERVAL, REQUEST
+from operators.stream.updates import IDLE, INTERVAL, REFRESH, REQUEST
 
 
 class Window(NamedTuple):
@@ -113,7 +113,9 @@ def observe(group: Group, window: Window, events: Events) -> None:
                 for j in range(len(state)):
                     state[j] = sent[j]
                 video.at = now
-                mark_changed(group, row)
+                # Should it come or go earlier in this step, that marks it too.
+                if not (events.sparing and events.kind[i] == REFRESH and video.place == NONE):
+                    mark_changed(group, row)
                 edge.unwatched += group.rules.pooled
                 video.watched = edge.unwatched >= edge.stride
                 if video.watched:

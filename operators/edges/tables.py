@@ -181,6 +181,7 @@ class Events(NamedTuple):
     spacing: Floats
     scheduled: Floats  # these two are filled in as the updates are kept
     timing_class: Ints
+    sparing: bool  # whether a refresh is published only for a held video
 
 
 @inlined

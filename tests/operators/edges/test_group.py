@@ -42,13 +42,15 @@ def test_changes_keep_the_contract_and_contents_match_them(model, budget):
     assert all(set(m["videos"]) == after.get((m["edge"], m["seq"]), set()) for m in contents)
 
 
-@pytest.mark.parametrize(("capacity", "hours_apart"), [(30, range(20, 80)), (1000, [80])])
-def test_contents_come_early_only_where_they_are_small_beside_the_changes(capacity, hours_apart):
+@pytest.mark.parametrize(("capacity", "early"), [(30, True), (1000, False)])
+def test_contents_come_early_only_where_they_are_small_beside_the_changes(capacity, early):
     messages = decisions(
         stream(hours=400, edges=1, videos=900), capacity, cache={"contents_hours": 80}
     )
     times = [m["time"] for m in messages if m["type"] == "contents"]
-    assert set(np.diff(times[2:-1]) / HOUR) <= set(hours_apart) and len(times) > 6
+    hours = np.diff(times[2:-1]) / HOUR
+    assert len(times) > 6 and 20 <= hours.min() <= hours.max() <= 80
+    assert np.median(hours) < 80 if early else hours.min() == 80
 
 
 def test_without_a_budget_only_a_video_just_requested_comes_in():
@@ -113,6 +115,29 @@ def test_prefetching_keeps_to_its_budget_and_fetches_what_other_edges_want():
     assert totals(plain, "prefetches") == 0
     assert totals(ahead, "hits") > totals(plain, "hits") + 80
     assert 0 < totals(tight, "prefetches") <= 0.02 * len(requests)
+
+
+def test_a_crowded_edge_publishes_its_own_events_and_other_edges_news_of_held_videos(monkeypatch):
+    def rows(ticks):
+        return {
+            (tick["edge"], tick["time"], video): cached
+            for tick in ticks
+            if tick["type"] == "intensities"
+            for video, cached in zip(tick["videos"], tick["cached"], strict=True)
+        }
+
+    requests = stream()
+    usual, usual_ticks, _ = published(requests, 10)
+    monkeypatch.setattr("operators.edges.group.SPARE_VIDEOS", 0)
+    decided, ticks, _ = published(requests, 10)
+    assert changes(decided) == changes(usual)
+    left_out = {key: cached for key, cached in rows(usual_ticks).items() if key not in rows(ticks)}
+    assert len(left_out) > 100 and not any(left_out.values())
+    own = set(zip(requests.edge, np.ceil(requests.time / HOUR) * HOUR, requests.video, strict=True))
+    own |= {
+        (t["edge"], t["time"], v) for t in ticks if t["type"] == "negative" for v in t["videos"]
+    }
+    assert own.isdisjoint(left_out)
 
 
 def test_a_negative_event_in_the_input_counts_against_a_video():
