@@ -4,7 +4,7 @@ import contextlib
 import subprocess
 import sys
 import time
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 import psutil
@@ -22,6 +22,7 @@ from tests.support.kafka_server import KafkaServer
 
 CROWD, CROWD_BATCH = 1_000_000, 50_000
 DESCRIPTORS = 1024
+TURNS = 3  # of one process and two, as the machine's speed drifts
 
 
 @dataclass(frozen=True)
@@ -49,11 +50,21 @@ def measure(shape, folder):
 
 def two_processes(topic, shape, folder):
     kafka = topic("shared", 8, generate(replace(shape, edges=40)))
-    one, two = (run_job(kafka, shape.requests, folder, "--processes", n) for n in (1, 2))
+    turns = [
+        [run_job(kafka, shape.requests, folder, "--processes", n) for n in (1, 2)]
+        for _ in range(TURNS)
+    ]
+    one, two = map(mean_usage, zip(*turns, strict=True))
     used = f"{one.cpu:.1f} s of CPU, {one.memory >> 20} MiB"
     yield "8 partitions, 40 edges: one process", used, rate(shape.requests / one.seconds)
     ratios = f"{two.cpu / one.cpu:.2f} of the CPU, {two.seconds / one.seconds:.2f} of the time"
     yield "the busier of two processes", f"{two.cpu:.1f} s of CPU", ratios
+    yield "the same, run by run", "", ", ".join(f"{b.cpu / a.cpu:.2f}" for a, b in turns)
+
+
+def mean_usage(runs):
+    cpu, memory, descriptors, seconds = np.mean([astuple(run) for run in runs], axis=0)
+    return Usage(cpu, int(memory), int(descriptors), seconds)
 
 
 def segments(topic, shape, folder):

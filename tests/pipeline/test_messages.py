@@ -93,6 +93,11 @@ def test_numbers_are_right_around_every_power_of_ten():
     ]
 
 
+def test_zero_and_what_json_has_no_number_for():
+    messages = one_video_ticks([0, -0.0, 1e-44, np.inf, -np.inf, np.nan], [1] * 6)
+    assert [m["gamma_sum"][0] for m in messages] == [0, 0, 0, None, None, None]
+
+
 def test_a_rhythm_comes_with_a_calibration_even_if_that_is_neutral():
     rhythm = NO_RHYTHM.copy()
     rhythm[3, 7] = 0.5
