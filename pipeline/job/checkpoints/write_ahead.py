@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 # The writing that may be left for a checkpoint, as a share of the interval and in seconds.
-LEFT_SHARE, LEAST_LEFT = 0.04, 0.4
+LEFT_SHARE, LEAST_LEFT = 0.025, 0.25
 FIRST_SECONDS_PER_ROW = 1e-6  # too high, so that a group's real cost is soon measured
 
 
