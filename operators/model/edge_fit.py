@@ -57,9 +57,7 @@ def fit_edge(weights: Floats, start: Floats, sample: Sample, shrinkage: float, m
 
     features, shares = map(_requests_side_by_side, (sample.features, sample.shares))
     sample = Sample(features, shares, sample.exposure.astype(float), sample.end)
-    # Only the weak pull minds the overall level, so steps would be slow to find it.
-    first = np.log(weights / start)
-    first = np.clip(first - first.mean(), -LOG_LIMIT, LOG_LIMIT)
+    first = np.clip(np.log(weights / start), -LOG_LIMIT, LOG_LIMIT)
     # The curvature in a log weight is about the number of requests that it explains. Steps in
     # units of that converge several times sooner.
     explained = sample.exposure.sum(axis=0) * weights
@@ -80,7 +78,7 @@ def fit_edge(weights: Floats, start: Floats, sample: Sample, shrinkage: float, m
             jac=True,
             method="L-BFGS-B",
             bounds=Bounds(-LOG_LIMIT / unit.ravel(), LOG_LIMIT / unit.ravel()),
-            options={"maxiter": most, "gtol": 0.03, "ftol": 1e-7},
+            options={"maxiter": most, "gtol": 0.1, "ftol": 1e-7},
         )
         fitted = start * np.exp(result.x.reshape(unit.shape) * unit)
         # The loss is blind to the overall level, so set it to the requests that really came.

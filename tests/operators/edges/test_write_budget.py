@@ -36,7 +36,7 @@ def test_under_parts_the_budget_is_in_bytes():
         reports = published(requests, "60kB", cache | {"parts": True})[2]
         missed = totals(reports, "bytes_requested") - totals(reports, "bytes_hit")
         shares.append(totals(reports, "bytes_written") / missed)
-    assert shares[0] > 0.2 and 0.09 < shares[1] < 0.155
+    assert shares[0] > 0.2 and 0.12 < shares[1] < 0.155
 
 
 def test_a_budget_names_its_unit():
