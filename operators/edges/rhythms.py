@@ -75,16 +75,11 @@ def note_wait(group: Group, row: int, now: float) -> None:
     since = max(video.at, group.edges[video.edge].rhythm_at)
     if now > since and video.idle < np.inf:
         counts = group.rhythm_counts[video.edge, video.timing_class]
-        first = min(video.idle + (since - video.at), STARTS[STEPS - 1])
-        last = min(video.idle + (now - video.at), STARTS[STEPS - 1])
-        step = step_of(first)
-        if last >= STARTS[step + 1]:
-            counts[step, WAITED] -= (first - STARTS[step]) / HOUR
-            counts[step, PASSED] -= 1
-            step = step_of(last)
-            counts[step, PASSED] += 1
-            first = STARTS[step]
-        counts[step, WAITED] += (last - first) / HOUR
+        for sign, time in ((-1, since), (1, now)):
+            age = min(video.idle + (time - video.at), STARTS[STEPS - 1])
+            step = step_of(age)
+            counts[step, WAITED] += sign * (age - STARTS[step]) / HOUR
+            counts[step, PASSED] += sign
 
 
 def fit_if_due(group: Group, now: float) -> None:

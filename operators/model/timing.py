@@ -84,13 +84,9 @@ def write_outlook(rhythm: Floats, horizon: float, outlook: Floats) -> None:
     last = STEPS - 1
     while last and not rhythm[last]:
         last -= 1
-    rise = 0  # the next step with a rhythm, before which there is only waiting
     for first in range(last + 1):
-        while rise < first or (rise < last and not rhythm[rise]):
-            rise += 1
-        waiting, chance, best = 1.0, 0.0, 0.0
-        waited = hours = (STARTS[rise] - STARTS[first]) / 3600
-        for step in range(rise, last + 1):
+        waiting, chance, waited, hours, best = 1.0, 0.0, 0.0, 0.0, 0.0
+        for step in range(first, last + 1):
             rate, width = rhythm[step], HOURS[step]
             left = kernel(rate, width) if rate else 1.0
             stay = waiting * ((1 - left) / rate if rate else width)
