@@ -42,15 +42,13 @@ def test_changes_keep_the_contract_and_contents_match_them(model, budget):
     assert all(set(m["videos"]) == after.get((m["edge"], m["seq"]), set()) for m in contents)
 
 
-@pytest.mark.parametrize(("capacity", "early"), [(30, True), (1000, False)])
-def test_contents_come_early_only_where_they_are_small_beside_the_changes(capacity, early):
+@pytest.mark.parametrize(("capacity", "hours_apart"), [(30, range(20, 80)), (1000, [80])])
+def test_contents_come_early_only_where_they_are_small_beside_the_changes(capacity, hours_apart):
     messages = decisions(
         stream(hours=400, edges=1, videos=900), capacity, cache={"contents_hours": 80}
     )
     times = [m["time"] for m in messages if m["type"] == "contents"]
-    hours = np.diff(times[2:-1]) / HOUR
-    assert len(times) > 6 and 20 <= hours.min() <= hours.max() <= 80
-    assert np.median(hours) < 80 if early else hours.min() == 80
+    assert set(np.diff(times[2:-1]) / HOUR) <= set(hours_apart) and len(times) > 6
 
 
 def test_without_a_budget_only_a_video_just_requested_comes_in():
