@@ -2,8 +2,9 @@
 
 import json
 
-from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient, NewTopic
+
+from tests.support.producers import producer_for
 
 
 def change(seq, admit=(), evict=(), edge="A"):
@@ -22,7 +23,7 @@ def contents(seq, videos, edge="A", size=10_000):
 def publish(kafka, *messages):
     """Send messages to the decisions topic, which gets one partition if it is new."""
     topic, config = kafka.topic("decisions"), {"bootstrap.servers": kafka.brokers}
-    admin, producer = AdminClient(config), Producer(config)
+    admin, producer = AdminClient(config), producer_for(kafka, messages)
     if topic not in admin.list_topics(timeout=30).topics:
         admin.create_topics([NewTopic(topic, 1)])[topic].result()
     for message in messages:

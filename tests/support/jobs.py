@@ -14,13 +14,13 @@ import urllib.request
 from pathlib import Path
 
 import psutil
-from confluent_kafka import Producer
 from confluent_kafka.admin import AdminClient
 from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.kafka.cluster import Cluster
 from pipeline.kafka.tail import tail
 from tests.support.kafka_server import free_port
+from tests.support.producers import producer_for
 
 HRS = [sys.executable, "-m", "pipeline.cli.main"]
 PATIENCE = 180  # a first run compiles the model
@@ -151,7 +151,7 @@ def delete_topic(kafka, name):
 def send(kafka, records, partition=0):
     """Put records, as dicts or raw values, into one partition of the requests topic."""
     create_requests(kafka)
-    producer = Producer({"bootstrap.servers": kafka.brokers})
+    producer = producer_for(kafka, records)
     for record in records:
         value = json.dumps(record) if isinstance(record, dict) else record
         producer.produce(kafka.topic("requests"), value, partition=partition)

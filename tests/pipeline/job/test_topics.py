@@ -6,7 +6,6 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import pytest
-from confluent_kafka import Producer
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.errors import HrsError
@@ -21,6 +20,7 @@ from pipeline.offline import decide
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import GenerateSettings, TraceSettings
 from tests.support.jobs import changes_of, create_requests, flags_of, read_topic, run, send
+from tests.support.producers import producer_for
 
 STATE_1 = Path(__file__).parents[2] / "fixtures" / "kafka-state-1"
 ADDRESS = "203.0.113."
@@ -42,7 +42,7 @@ def segments():
 
 def publish(kafka, lines, partitions=3):
     """Deal (key, line) out to a new topic, as a shipper without a partitioner would."""
-    topic, producer = kafka.topic("logs"), Producer({"bootstrap.servers": kafka.brokers})
+    topic, producer = kafka.topic("logs"), producer_for(kafka, lines)
     Cluster(kafka).create_missing([topic], partitions)
     for number, (key, line) in enumerate(lines):
         producer.produce(topic, line, key, partition=(number + 1) % partitions)

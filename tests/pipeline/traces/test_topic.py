@@ -1,11 +1,11 @@
 import json
 
 from click.testing import CliRunner
-from confluent_kafka import Producer
 
 from pipeline.cli.main import hrs
 from pipeline.kafka.cluster import Cluster
 from tests.support.logs import PATTERN, START, Hit
+from tests.support.producers import producer_for
 
 HOUR = 3600
 
@@ -18,10 +18,11 @@ def inspect(*arguments, text=None):
 
 
 def test_a_stretch_of_a_topic_reads_as_its_file(kafka):
-    topic, producer = kafka.topic("log"), Producer({"bootstrap.servers": kafka.brokers})
+    topic = kafka.topic("log")
     Cluster(kafka).create_missing([topic], partitions=3)
     hits = [Hit(200 * n, f"/videos/v{n % 7 // 3}/{n}.ts") for n in range(200)]
     lines = ["time,url,ip", *(f"{h.unix},{h.path},{h.ip}" for h in hits), "junk"]
+    producer = producer_for(kafka, lines)
     for n, line in enumerate(lines):
         stamp = 1000 * (START + 200 * n)
         producer.produce(topic, line, f"edge{n % 2}", partition=n % 2, timestamp=stamp)
