@@ -41,10 +41,12 @@ class KafkaOutput:
 
     def sinks(self, reports: Sink[tuple[str, Report]]) -> Sinks:
         topic, writer = self._plan.kafka.topic, Writer(self._plan.kafka)
-        sink = functools.partial(KafkaSink, writer, self._claim, self._cluster)
+        job = self._plan.job
+        place = {"process": job.process_id, "processes": len(job.addresses) or 1}
+        sink = functools.partial(KafkaSink, writer, self._claim, self._cluster, **place)
         return Sinks(
             sink(topic("decisions"), keyed_by_edge),
-            sink(topic("intensities"), keyed_by_edge) if self._plan.job.intensities else None,
+            sink(topic("intensities"), keyed_by_edge) if job.intensities else None,
             sink(topic("rejected"), keyed_by_partition),
             reports,
         )

@@ -11,6 +11,7 @@ from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from operators.records import Rejected
 from pipeline.errors import HrsError
+from pipeline.job.checkpoints.placement import process_of
 from pipeline.job.stopping import exit_on_error
 from pipeline.kafka.claim import Claim
 from pipeline.kafka.cluster import Cluster
@@ -20,7 +21,7 @@ from pipeline.messages import Messages
 
 Item = TypeVar("Item")
 
-# Bytewax spreads these over the processes, and gives all of a key's items to one of them.
+# A process writes through one lane. The others are still offered, as stored state names them.
 LANES = 16
 
 
@@ -31,9 +32,17 @@ class KafkaSink(FixedPartitionedSink[Item, None], Generic[Item]):
     cluster: Cluster
     topic: str
     encode: Callable[[Item], tuple[str, list[bytes]]]
+    process: int = 0
+    processes: int = 1
 
     def list_parts(self) -> list[str]:
-        return [str(lane) for lane in range(LANES)]
+        # Bytewax numbers the lanes of all processes in the order of their names.
+        lanes = sorted(map(str, range(max(LANES, self.processes))))
+        return lanes[self.process :: self.processes]
+
+    def part_fn(self, item_key: str) -> int:
+        """Keep messages in the process that made them: they are most of what would cross."""
+        return process_of(item_key, self.processes)
 
     @exit_on_error()
     def build_part(self, step_id: str, for_part: str, resume_state: None) -> "_Lane[Item]":

@@ -11,7 +11,11 @@ import itertools
 def placed_key(group: int, processes: int) -> str:
     """Return a key that Bytewax sends to process `group % processes`."""
     keys = (f"{group}.{attempt}" for attempt in itertools.count())
-    return next(key for key in keys if _rust_hash(key) % processes == group % processes)
+    return next(key for key in keys if process_of(key, processes) == group % processes)
+
+
+def process_of(key: str, processes: int) -> int:
+    return _rust_hash(key) % processes
 
 
 def group_of(key: str) -> int:
