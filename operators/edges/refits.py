@@ -18,6 +18,8 @@ LEAST_BLOCKS = 2
 # An edge is busy with this share of its group's requests, or with so many in a refit window that
 # the cost of a fit is lost among them.
 BUSY_SHARE, BUSY_REQUESTS = 0.5, 200_000
+# A shared fit suits no edge exactly, so later steps win no hits. It takes this share of the limit.
+SHARED_STEPS = 0.25
 
 
 class Refitter(Stored):
@@ -57,7 +59,8 @@ class Refitter(Stored):
             blocks, _ = self._window.closed_since(self._edges, own, _window_starts(edges[own], now))
             if len(blocks) >= LEAST_BLOCKS:
                 subject = f"edge {self._edges.names(own).tolist()[0]}"
-                fits.append(self._fit(subject, weights[number], self._window.sample(blocks), now))
+                sample, steps = self._window.sample(blocks), self._settings.max_iterations
+                fits.append(self._fit(subject, weights[number], sample, steps, now))
         if len(quiet := numbers[~is_busy[numbers]]):
             if edges["last_refit"][quiet].max() >= self.shared_at:  # one has had these already
                 fits += self._refit_shared(np.flatnonzero(~is_busy), now)
@@ -78,16 +81,17 @@ class Refitter(Stored):
         for column in (sample.features, sample.exposure):
             column *= (scales / usual)[:, None]
         weights = self.shared_weights * (usual if self.shared_at > -math.inf else 1)
-        fit = self._fit("the quiet edges", weights, sample, now)
+        steps = math.ceil(self._settings.max_iterations * SHARED_STEPS)
+        fit = self._fit("the quiet edges", weights, sample, steps, now)
         if not fit.failure:
             self.shared_weights, self.shared_at = weights / usual, now
         return [fit]
 
-    def _fit(self, subject: str, weights: Floats, sample: Sample, now: float) -> Refit:
+    def _fit(self, subject: str, weights: Floats, sample: Sample, steps: int, now: float) -> Refit:
         """Improve `weights` in place."""
-        began, failure, s = self._timer(), None, self._settings
+        began, failure = self._timer(), None
         try:
-            weights[:] = fit_edge(weights, self._first, sample, s.shrinkage, s.max_iterations)
+            weights[:] = fit_edge(weights, self._first, sample, self._settings.shrinkage, steps)
         except ArithmeticError as error:
             failure = str(error)
         return Refit(now, subject, self._timer() - began, failure)
