@@ -42,8 +42,8 @@ class KafkaOutput:
     def sinks(self, reports: Sink[tuple[str, Report]]) -> Sinks:
         topic, writer = self._plan.kafka.topic, Writer(self._plan.kafka)
         job = self._plan.job
-        place = {"process": job.process_id, "processes": len(job.addresses) or 1}
-        sink = functools.partial(KafkaSink, writer, self._claim, self._cluster, **place)
+        place = job.process_id, len(job.addresses) or 1
+        sink = functools.partial(KafkaSink, *place, writer, self._claim, self._cluster)
         return Sinks(
             sink(topic("decisions"), keyed_by_edge),
             sink(topic("intensities"), keyed_by_edge) if job.intensities else None,

@@ -27,13 +27,13 @@ LANES = 16
 
 @dataclass(frozen=True)
 class KafkaSink(FixedPartitionedSink[Item, None], Generic[Item]):
+    process: int
+    processes: int
     writer: Writer
     claim: Claim
     cluster: Cluster
     topic: str
     encode: Callable[[Item], tuple[str, list[bytes]]]
-    process: int = 0
-    processes: int = 1
 
     def list_parts(self) -> list[str]:
         # Bytewax numbers the lanes of all processes in the order of their names.
