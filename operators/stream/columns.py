@@ -61,6 +61,25 @@ class Timed(Columns):
 
     due: Floats
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Send few bytes to another process, as Bytewax goes through them one by one."""
+        due, *others = vars(self).values()
+        return _in_full, (type(self), due, [_abridged(column, due) for column in others])
+
+
+def _abridged(column: Any, due: Floats) -> Any:
+    """Return None for a column that repeats `due`, and one row for a constant one."""
+    if isinstance(column, Names) or column.ndim > 1 or not len(column):
+        return column
+    if column.dtype == due.dtype and np.array_equal(column, due):
+        return None
+    return column[:1] if (column == column[0]).all() else column
+
+
+def _in_full(layout: type[Timed], due: Floats, abridged: list[Any]) -> Timed:
+    columns = (due.copy() if column is None else column for column in abridged)
+    return layout(due, *(c if len(c) == len(due) else c.repeat(len(due)) for c in columns))
+
 
 def _joined(parts: Sequence[Any]) -> Any:
     return Names.concat(parts) if isinstance(parts[0], Names) else np.concatenate(parts)

@@ -72,8 +72,7 @@ class Names:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Send only these rows' bytes to another process."""
-        packed = self.packed()
-        return type(self), (packed.buffers, packed.spans)
+        return self.end_to_end, (self.packed().buffers[0], self.lengths.astype(np.uint16))
 
     def take(self, rows: Ints, axis: int = 0) -> Self:
         return type(self)(self.buffers, self.spans.take(rows))
