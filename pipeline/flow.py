@@ -29,6 +29,8 @@ from operators.trained import TrainedModel
 from operators.videos.operator import IntensityLogic
 from pipeline.messages import Messages, encode
 
+EDGE_STEP = "ranked_cache"
+
 Keyed = Stream[tuple[str, Any]]
 Report = Tally | Refit | Folded | Leaders
 Builder = Callable[[Any], op.StatefulBatchLogic[Any, Any, Any]]
@@ -74,7 +76,7 @@ def build_flow(
         "by_edge", _only("updates", videos, Parcel), lambda i: by_edge(i[1], groups)
     )
     edges = steps.stateful_batch(
-        "ranked_cache",
+        EDGE_STEP,
         updates,
         partial(
             RankedCacheLogic, model, cache, trained, timer, intensities=bool(sinks.intensities)

@@ -1,7 +1,8 @@
 """One process under the supervisor, which passes the descriptor of a pipe as the argument.
 
 The pipe brings the plan, and later the word to stop. It closes if the supervisor dies. An error
-that the user must mend goes back through it, to be told once for all processes.
+that the user must mend goes back through it, to be told once for all processes. So does process 0's
+choice of where the edges run, which the supervisor passes on to all.
 """
 
 import contextlib
@@ -11,9 +12,11 @@ import signal
 import sys
 import threading
 from multiprocessing.connection import Connection
+from queue import SimpleQueue
 
 from pipeline.job import stopping
 from pipeline.job.logs import set_up_logs
+from pipeline.job.plan import Plan
 from pipeline.job.stopping import CRASHED, exit_on_error
 
 
@@ -24,13 +27,23 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     pipe = Connection(int(sys.argv[1]))
     plan, state = pipe.recv()
-    threading.Thread(target=_obey, args=[pipe, stop], daemon=True).start()
+    homes: SimpleQueue[list[int]] = SimpleQueue()
+    threading.Thread(target=_obey, args=[pipe, stop, homes], daemon=True).start()
     set_up_logs(plan.logs)
     stopping.report_refusal = functools.partial(_refuse, pipe)
     with exit_on_error():
         from pipeline.job.process import conclude, run_process
 
-        conclude(plan, run_process(plan, state, stop))
+        agree = functools.partial(_agree_on_homes, plan, pipe, homes)
+        conclude(plan, run_process(plan, state, stop, agree))
+
+
+def _agree_on_homes(plan: Plan, pipe: Connection, homes: SimpleQueue[list[int]]) -> list[int]:
+    if plan.job.process_id == 0:
+        from pipeline.job.balance import balanced_homes
+
+        pipe.send(balanced_homes(plan))
+    return homes.get()
 
 
 def _refuse(pipe: Connection, message: str) -> None:
@@ -40,10 +53,13 @@ def _refuse(pipe: Connection, message: str) -> None:
         threading.Event().wait()
 
 
-def _obey(pipe: Connection, stop: threading.Event) -> None:
+def _obey(pipe: Connection, stop: threading.Event, homes: SimpleQueue[list[int]]) -> None:
     with contextlib.suppress(EOFError, OSError):
-        while pipe.recv():
-            stop.set()
+        while word := pipe.recv():
+            if word == "stop":
+                stop.set()
+            else:
+                homes.put(word)
     os._exit(CRASHED)
 
 

@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import threading
+from collections.abc import Callable
 from datetime import timedelta
 
 from bytewax.run import cli_main
 
 from pipeline.errors import HrsError
+from pipeline.flow import EDGE_STEP
 from pipeline.job.checkpoints.checkpointer import Checkpointer
 from pipeline.job.checkpoints.steps import CheckpointedSteps
 from pipeline.job.memory import tune_memory
@@ -21,8 +23,16 @@ from pipeline.progress import progress_bar, report_skipped
 log = logging.getLogger(__name__)
 
 
-def run_process(plan: Plan, state: State | None, stop: threading.Event) -> Status:
-    """Process 0 completes the checkpoints, serves the metrics, and has the whole job's status."""
+def run_process(
+    plan: Plan,
+    state: State | None,
+    stop: threading.Event,
+    agree_on_homes: Callable[[], list[int]] | None = None,
+) -> Status:
+    """Process 0 completes the checkpoints, serves the metrics, and has the whole job's status.
+
+    `agree_on_homes` returns the process of each group of edges, the same in all processes.
+    """
     job, status, wiring = plan.job, Status(), Wiring(plan)
     first = job.process_id == 0
     resuming = first and state is not None and state.prepare(plan.source, plan.state_shaping)
@@ -45,7 +55,8 @@ def run_process(plan: Plan, state: State | None, stop: threading.Event) -> Statu
             wiring.trace.load(on_progress)
         tune_memory()
         checkpointer = Checkpointer(plan, state)
-        steps = CheckpointedSteps(checkpointer, plan.model.key_groups)
+        homes = {EDGE_STEP: agree_on_homes()} if agree_on_homes else {}
+        steps = CheckpointedSteps(checkpointer, plan.model.key_groups, homes)
         cli_main(
             wiring.flow(status, stop, resuming, steps=steps),
             process_id=job.process_id if job.addresses else None,

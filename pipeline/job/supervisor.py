@@ -59,9 +59,12 @@ def _run_cluster(plan: Plan, state: State | None, stop: threading.Event) -> tupl
             stack.callback(member.send_signal, signal.SIGSTOP)
         told = False
         while True:
-            if (refusal := _refusal(pipes)) is not None:
-                report_refusal(refusal)
+            if isinstance(word := _hear(pipes), str):
+                report_refusal(word)
                 return 0, REFUSED
+            if word:
+                for pipe in pipes:
+                    _tell(pipe, word)
             statuses = [member.poll() for member in members]
             if failed := [(process, status) for process, status in enumerate(statuses) if status]:
                 # The peers of a dead process fail too: a refusal or a signal is the first cause.
@@ -100,7 +103,8 @@ def _start(
     return member, ours
 
 
-def _refusal(pipes: tuple[Connection, ...]) -> str | None:
+def _hear(pipes: tuple[Connection, ...]) -> str | list[int] | None:
+    """Return a refusal, or the homes of the groups of edges."""
     for pipe in pipes:
         with contextlib.suppress(EOFError, ConnectionError):  # it has ended
             if pipe.poll():

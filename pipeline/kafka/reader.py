@@ -135,9 +135,21 @@ def first_records(
     settings: KafkaSettings, topic: str, partitions: int, patient: bool = False
 ) -> list[bytes | None]:
     """Return the first few values of each partition, or unless `patient`, of those that answer."""
-    heads: dict[int, list[bytes | None]] = {}
+    return head_records(settings, topic, partitions, HEAD_RECORDS, patient=patient).values
+
+
+def head_records(
+    settings: KafkaSettings,
+    topic: str,
+    partitions: int,
+    most: int,
+    keys: bool = False,
+    patient: bool = False,
+) -> Records:
+    """Return what each partition gives at its first read, up to `most` records."""
+    heads: dict[int, list[tuple[Any, ...]]] = {}
     deadline = time.monotonic() + settings.broker_timeout
-    with contextlib.closing(TopicReader(settings, topic, partitions, keys=False)) as reader:
+    with contextlib.closing(TopicReader(settings, topic, partitions, keys)) as reader:
         reader.positions = dict.fromkeys(range(partitions), OFFSET_BEGINNING)
         while unread := [p for p, position in reader.positions.items() if position < 0]:
             if time.monotonic() > deadline and not patient:
@@ -145,8 +157,9 @@ def first_records(
             reader.fetch_only(unread)
             records = reader.read(CHUNK, 0.02)
             for partition, rows in runs(records.partitions):
-                heads.setdefault(partition, records.values[rows][:HEAD_RECORDS])
-    return [value for partition in sorted(heads) for value in heads[partition]]
+                columns = records.values, records.keys, records.offsets
+                heads.setdefault(partition, [tuple(column[rows][:most] for column in columns)])
+    return _gathered(heads)
 
 
 def _offsets(messages: list[Message]) -> Ints:

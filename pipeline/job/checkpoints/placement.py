@@ -8,10 +8,10 @@ import _imp
 import itertools
 
 
-def placed_key(group: int, processes: int) -> str:
-    """Return a key that Bytewax sends to process `group % processes`."""
+def placed_key(group: int, process: int, processes: int) -> str:
+    """Return a key for the group that Bytewax sends to this process."""
     keys = (f"{group}.{attempt}" for attempt in itertools.count())
-    return next(key for key in keys if process_of(key, processes) == group % processes)
+    return next(key for key in keys if process_of(key, processes) == process)
 
 
 def process_of(key: str, processes: int) -> int:

@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -25,9 +25,11 @@ from pipeline.job.stopping import exit_on_error
 
 
 class CheckpointedSteps:
-    def __init__(self, checkpointer: Checkpointer, key_groups: int) -> None:
-        self._checkpointer = checkpointer
-        self._keys = [placed_key(group, checkpointer.processes) for group in range(key_groups)]
+    def __init__(
+        self, checkpointer: Checkpointer, key_groups: int, homes: Mapping[str, Sequence[int]]
+    ) -> None:
+        """`homes` has the process of each key group, by step. In other steps they take turns."""
+        self._checkpointer, self._groups, self._homes = checkpointer, key_groups, homes
 
     def input(self, step_id: str, flow: Dataflow, source: Source[Any]) -> Stream[Any]:
         checkpointer, self._flow = self._checkpointer, flow.flow_id
@@ -37,21 +39,24 @@ class CheckpointedSteps:
         items = op.input(step_id, flow, _Source(inner, checkpointer))
         own = op.branch("checkpoint_items", items, lambda item: isinstance(item, Order | Note))
         orders = op.branch("checkpoint_orders", own.trues, lambda item: isinstance(item, Order))
-        self._orders = op.flat_map("to_groups", orders.trues, partial(_to_all, len(self._keys)))
+        self._orders = op.flat_map("to_groups", orders.trues, partial(_to_all, self._groups))
         notes = op.flat_map("to_processes", orders.falses, partial(_to_all, checkpointer.processes))
         op.output("checkpoint_notes", notes, _NoteSink(checkpointer))
         return own.falses
 
     def stateful_batch(self, step_id: str, up: Stream[Any], builder: Builder) -> Stream[Any]:
         """`up` is keyed by the number of a key group."""
-        checkpointer = self._checkpointer
-        checkpointer.rearrangers[f"{self._flow}.{step_id}"] = lambda s: dict(self._place(s.items()))
+        checkpointer, count = self._checkpointer, self._checkpointer.processes
+        homes = self._homes.get(step_id) or [group % count for group in range(self._groups)]
+        place = partial(_place, [placed_key(*home, count) for home in enumerate(homes)])
+        checkpointer.rearrangers[f"{self._flow}.{step_id}"] = lambda s: dict(place(s.items()))
         both = op.merge(f"{step_id}_and_orders", self._orders, up)
-        placed = op.flat_map_batch(f"{step_id}_placed", both, self._place)
+        placed = op.flat_map_batch(f"{step_id}_placed", both, place)
         return op.stateful_batch(step_id, placed, partial(_Group, checkpointer, step_id, builder))
 
-    def _place(self, items: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
-        return [(self._keys[group_of(key)], value) for key, value in items]
+
+def _place(keys: list[str], items: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    return [(keys[group_of(key)], value) for key, value in items]
 
 
 def _to_all(count: int, item: Any) -> list[tuple[str, Any]]:
