@@ -246,12 +246,13 @@ def _resized(array: Any, length: int, huge_from: int = 32 * _HUGE_PAGE_BYTES) ->
 
 @inlined
 def _mark(key: int) -> int:
-    """Return 31 bits of a key. The low ones pick its first slot.
+    """Return a hash of 31 bits. The low ones pick its first slot.
 
     A slot holds a row in those bits and the rest of the mark above them, so that a search reads no
     record but the one that it is after.
     """
-    return key >> 24 & 0x7FFF_FFFF  # a key group's keys share their lowest bits
+    # A key group's keys share their lowest bits, and a video's numbered parts their highest.
+    return key * _MIX >> 33 & 0x7FFF_FFFF
 
 
 @inlined

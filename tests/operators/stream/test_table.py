@@ -1,10 +1,11 @@
 import pickle
 
 import numpy as np
+import pytest
 
 from operators.stream.hashing import keys_of
 from operators.stream.names import Names
-from operators.stream.table import NONE, NamedTable, Table, record
+from operators.stream.table import _MIX, NONE, NamedTable, Table, pair_keys, record
 
 
 def test_keys_never_change_since_stored_state_is_filed_under_them():
@@ -48,10 +49,12 @@ def test_a_field_that_a_snapshot_lacks_starts_blank():
     assert new.records[new.find(np.array([5]))][["a", "b"]].tolist() == [(1.5, 7)]
 
 
-def test_keys_that_differ_only_in_bits_that_pick_no_slot_stay_apart():
-    alike = np.r_[np.arange(300), np.arange(1, 300) << 55] + (0x7FFF_FFFF << 24)
+def test_keys_that_hash_to_one_slot_stay_apart():
+    hashed = np.r_[np.arange(300), np.arange(1, 300) << 55] + (0x3F_FFFF << 33)
+    alike = hashed * np.uint64(pow(int(_MIX), -1, 2**64)).view(np.int64)
     table = Table(record(key=0))
     assert table.add(alike[::2])[0].tolist() == list(range(300))
+    assert (table._slots[:299] != NONE).all()  # they start at the last slot, and wrap around
     assert table.find(alike).tolist() == [NONE if n % 2 else n // 2 for n in range(len(alike))]
 
 
@@ -64,3 +67,11 @@ def test_large_tables_that_fill_alike_grow_at_different_lengths():
         rooms.append(sum(len(table.field("key")) > 2**18 for table in tables))
     assert rooms[-1] == 8 and np.diff(rooms).max() <= 3
     np.testing.assert_equal(tables[0].find(keys[0]), np.arange(keys.shape[1]))
+
+
+@pytest.mark.parametrize("step", [1, 8, 1000, 1 << 24])
+def test_keys_that_are_numbered_in_a_row_do_not_pile_up(step):
+    """A producer may number a video's parts, or its clients. A search walks to a free slot."""
+    table = counts()
+    table.add(pair_keys(np.arange(5000) * step, np.full(5000, 12345)))
+    assert np.diff(np.flatnonzero(table._slots == NONE)).max() < 50
