@@ -22,7 +22,7 @@ from tests.support.kafka_server import KafkaServer
 
 CROWD, CROWD_BATCH = 1_000_000, 50_000
 DESCRIPTORS = 1024
-TURNS = 3  # of one process and two, as the machine's speed drifts
+TURNS = 5  # of one process and two, as the machine's speed drifts
 
 
 @dataclass(frozen=True)
