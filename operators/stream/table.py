@@ -252,7 +252,7 @@ def _mark(key: int) -> int:
     record but the one that it is after.
     """
     # A key group's keys share their lowest bits, and a video's numbered parts their highest.
-    return key * _MIX >> 33 & 0x7FFF_FFFF
+    return int(key * _MIX) >> 33 & 0x7FFF_FFFF
 
 
 @inlined
