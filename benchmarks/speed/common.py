@@ -46,7 +46,7 @@ def run_job(kafka, count, folder, *flags, **options):
     with Job(*flags, "--state", folder / str(time.time()), **options) as job:
         while job.process.poll() is None:
             with contextlib.suppress(psutil.Error):
-                for process in job.members() or [psutil.Process(job.process.pid)]:
+                for process in [psutil.Process(job.process.pid), *job.members()]:
                     used = sum(process.cpu_times()[:2]), peak_memory(process), process.num_fds()
                     highest = np.maximum(highest, used)
             time.sleep(0.1)

@@ -13,7 +13,7 @@ from operators.records import Refit, Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.flow import Sinks, build_flow
-from pipeline.job.run import tune_memory
+from pipeline.job.memory import tune_memory
 from pipeline.job.source.reorder_buffer import RELEASE_RECORDS
 from pipeline.traces.settings import GenerateSettings
 from pipeline.traces.synthetic.requests import generate

@@ -1,8 +1,6 @@
 """Run the job, or this process's share of it, until the input ends or a signal stops it."""
 
 import contextlib
-import ctypes
-import gc
 import logging
 import threading
 from collections.abc import Callable
@@ -18,14 +16,10 @@ from pipeline.job.checkpoint.operators import CheckpointedSteps
 from pipeline.job.checkpoint.store import StateFolder
 from pipeline.job.config import RunConfig
 from pipeline.job.connectors import Connectors
+from pipeline.job.memory import tune_memory
 from pipeline.job.monitoring.progress import show_progress
 from pipeline.job.monitoring.status import JobStatus
 from pipeline.job.monitoring.summary import price_of, print_summary
-
-# More than a chunk of Kafka messages, which would otherwise set the collector off many times.
-GC_ALLOCATIONS = 20_000
-# By glibc's numbers: M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD, at its own highest value.
-MALLOC_OPTIONS = {-1: 256 << 20, -2: 64 << 20, -3: 32 << 20}
 
 log = logging.getLogger(__name__)
 
@@ -76,14 +70,6 @@ def run_process(
     if connectors.trace:
         report_skipped(connectors.trace)
     return status
-
-
-def tune_memory() -> None:
-    """Keep a batch's freed memory for the next, which would have to fault all of it in again."""
-    gc.set_threshold(GC_ALLOCATIONS)
-    with contextlib.suppress(AttributeError):  # not every C library has it
-        for option, value in MALLOC_OPTIONS.items():
-            ctypes.CDLL(None).mallopt(option, value)
 
 
 def print_result(config: RunConfig, status: JobStatus) -> None:

@@ -11,13 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from confluent_kafka import OFFSET_BEGINNING, KafkaError, Message, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
 from operators.model.arrays import Floats, Ints
 from pipeline.errors import HrsError
 from pipeline.kafka.client import describe, open_consumer
 from pipeline.kafka.settings import KafkaSettings
 
+BATCH_RECORDS = 20_000  # to read and decode at once
+FETCH_SECONDS = 0.02  # to wait for records that are known to be there
 CHUNK = 500  # messages alive at once; so few stay in the processor's cache
 HEAD_RECORDS = 5  # of each partition, which may hold a header
 # What all partitions together may fetch ahead.
@@ -63,6 +65,9 @@ class TopicReader:
             "max.partition.fetch.bytes": max(FETCH_BYTES // max(partitions, 1), 32_768),
         }
         self._consumer = open_consumer(settings, {"auto.offset.reset": "error"}, tuning)
+        # Without the leaders' addresses, librdkafka puts off its first fetch for half a second.
+        with contextlib.suppress(KafkaException):
+            self._consumer.list_topics(topic, timeout=0.5)
 
     def seek(self, partition: int, position: int) -> None:
         self.fetch_only(self.fetched - {partition})
