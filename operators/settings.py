@@ -26,6 +26,12 @@ ABOUT_PARTIAL = "Keep only the stretches of a video that viewers reach; implies 
 ABOUT_VIEWING_GAP = "Seconds of silence that end a client's viewing; with 0, each request is one."
 VIEWING_GAP = 300.0
 
+# How the agent removes files. The job's models of a disk and `hrs compare` assume the same.
+FULL_SHARE = 0.99  # of the disk: removing starts here, just before the cache's own LRU would
+# How long a miss is kept beyond the delay, so that the decision on it has come. The shortest hold
+# is that of an agent that removes only when the disk is full.
+HOLD_SECONDS, SHORTEST_HOLD_SECONDS = 60.0, 1.0
+
 _PREFIXES = "kmgtp"
 _BYTES = re.compile(rf"(\d+(?:\.\d+)?) *(?:([{_PREFIXES}])(i?))?b", re.IGNORECASE)
 _BUDGET = re.compile(r"(\d+\.?\d*|\.\d+) *(%|dwpd)", re.IGNORECASE)

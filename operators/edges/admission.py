@@ -19,6 +19,7 @@ from operators.edges.tables import EdgeArrays, EdgeRules, mark_changed
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
+from operators.settings import FULL_SHARE, SHORTEST_HOLD_SECONDS
 from operators.stream import heap
 from operators.stream.table import NONE
 
@@ -107,10 +108,10 @@ def _room(rules: EdgeRules, edge: Any) -> float:
     """Return the bytes that may be wanted, which leaves room for the misses that wait."""
     waiting = edge.usual_undecided
     if rules.partial:
-        per_round = waiting * ROUND_SECONDS / (rules.delay + disk.HOLD_SECONDS)
+        per_round = waiting * ROUND_SECONDS / (rules.delay + SHORTEST_HOLD_SECONDS)
         waiting += min(per_round, ROUND_SHARE * edge.capacity) / 2
     reserve = min(max(edge.reserve, waiting), disk.MOST_RESERVE * edge.capacity)
-    return disk.FULL_SHARE * edge.capacity - reserve - edge.pinned_room
+    return FULL_SHARE * edge.capacity - reserve - edge.pinned_room
 
 
 @inlined

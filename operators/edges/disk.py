@@ -23,27 +23,23 @@ from operators.edges.part_tables import (
     is_ghost,
 )
 from operators.edges.tables import EdgeArrays, EdgeRules
-from operators.model.arrays import Ints, Records
+from operators.model.arrays import Records
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
+from operators.settings import FULL_SHARE, HOLD_SECONDS, SHORTEST_HOLD_SECONDS
+from operators.stream.linked_lists import appended, following, moved_last, removed
 from operators.stream.table import NONE
 
-FULL_SHARE = 0.99  # of the capacity, above which the agent removes spare parts
-HOLD_SECONDS = 1.0  # how long a part waits for its decision, beyond the delay
 RESERVE_STEP = 0.25  # of the size of the part that missed
 MOST_RESERVE = 0.5  # of the capacity
-# A consumer of whole videos may keep the misses of this long before an admission. So a part
-# lingers in its video's size for that long, even if it has left this model's disk.
-KEPT_SECONDS = 60.0
-BEFORE, AFTER = range(2)
 
 
 @inlined
 def note_hit(edge: Any, tables: PartArrays, number: int) -> None:
     links = tables.links
-    edge.least_recent = _moved_last(links, USED, edge.least_recent, number)
+    edge.least_recent = moved_last(links, USED, edge.least_recent, number)
     if tables.parts[number].queue == SPARE:
-        edge.first_spare = _moved_last(links, QUEUED, edge.first_spare, number)
+        edge.first_spare = moved_last(links, QUEUED, edge.first_spare, number)
 
 
 @inlined
@@ -55,9 +51,9 @@ def note_miss(rules: EdgeRules, edge: Any, tables: PartArrays, number: int, now:
         edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
     part.on_disk, part.was_wanted = True, False
     part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
-    edge.least_recent = _appended(tables.links, USED, edge.least_recent, number)
+    edge.least_recent = appended(tables.links, USED, edge.least_recent, number)
     _dequeue(edge, tables, number)
-    left = kernel(1 / (rules.delay + HOLD_SECONDS), now - edge.missed_at)
+    left = kernel(1 / (rules.delay + SHORTEST_HOLD_SECONDS), now - edge.missed_at)
     edge.undecided, edge.missed_at = edge.undecided * left + part.size, now
     edge.usual_undecided += (edge.undecided - edge.usual_undecided) / 256
 
@@ -68,10 +64,10 @@ def count(edge: Any, video: Any, tables: PartArrays, number: int, stretch: int) 
     part = tables.parts[number]
     part.counted, part.stretch = True, stretch
     if stretch == NONE:
-        video.first_part = _appended(tables.links, OWNED, video.first_part, number)
+        video.first_part = appended(tables.links, OWNED, video.first_part, number)
     else:
         owner = tables.stretches[stretch]
-        owner.first_part = _appended(tables.links, OWNED, owner.first_part, number)
+        owner.first_part = appended(tables.links, OWNED, owner.first_part, number)
     _resize(edge, video, tables, part, 1)
 
 
@@ -80,10 +76,10 @@ def uncount(edge: Any, video: Any, tables: PartArrays, number: int) -> None:
     part = tables.parts[number]
     _resize(edge, video, tables, part, -1)
     if part.stretch == NONE:
-        video.first_part = _removed(tables.links, OWNED, video.first_part, number)
+        video.first_part = removed(tables.links, OWNED, video.first_part, number)
     else:
         owner = tables.stretches[part.stretch]
-        owner.first_part = _removed(tables.links, OWNED, owner.first_part, number)
+        owner.first_part = removed(tables.links, OWNED, owner.first_part, number)
     part.counted, part.stretch = False, NONE
 
 
@@ -96,7 +92,7 @@ def is_wanted(video: Any, tables: PartArrays, part: Any) -> bool:
 def make_spare(edge: Any, tables: PartArrays, number: int, now: float) -> None:
     _dequeue(edge, tables, number)
     tables.parts[number].queue, tables.parts[number].spare_at = SPARE, now
-    edge.first_spare = _appended(tables.links, QUEUED, edge.first_spare, number)
+    edge.first_spare = appended(tables.links, QUEUED, edge.first_spare, number)
 
 
 @inlined
@@ -106,8 +102,7 @@ def release(edge: Any, tables: PartArrays, first: int, now: float) -> None:
     while number != NONE:
         tables.parts[number].was_wanted = True
         make_spare(edge, tables, number, now)
-        number = tables.links[number, OWNED, AFTER]
-        number = NONE if number == first else number
+        number = following(tables.links, OWNED, first, number)
 
 
 @inlined
@@ -119,12 +114,14 @@ def make_room(rules: EdgeRules, edge: Any, videos: Records, tables: PartArrays, 
         if number != NONE and is_wanted(videos[parts[number].video], tables, parts[number]):
             _dequeue(edge, tables, number)
             continue
-        if number == NONE or now <= parts[number].spare_at + rules.delay + HOLD_SECONDS:
+        if number == NONE or now <= parts[number].spare_at + rules.delay + SHORTEST_HOLD_SECONDS:
             if edge.stored <= edge.capacity:
                 break
             number = edge.least_recent
         _drop(edge, videos[parts[number].video], tables, number)
-    kept_since = now if rules.partial else now - KEPT_SECONDS
+    # A consumer of whole videos may keep the misses of one hold before an admission. So a part
+    # lingers in its video's size for that long, even if it has left this model's disk.
+    kept_since = now if rules.partial else now - HOLD_SECONDS
     while edge.first_lingering != NONE and parts[edge.first_lingering].missed_at < kept_since:
         number = edge.first_lingering
         video = videos[parts[number].video]
@@ -154,13 +151,13 @@ def _drop(edge: Any, video: Any, tables: PartArrays, number: int) -> None:
         part.on_disk = False
         part.was_wanted |= is_wanted(video, tables, part)
         edge.stored -= part.size
-        edge.least_recent = _removed(tables.links, USED, edge.least_recent, number)
+        edge.least_recent = removed(tables.links, USED, edge.least_recent, number)
         if part.was_wanted:
             part.dropped_before = edge.dropped_wanted = edge.dropped_wanted + part.size
         else:
             part.dropped_before = edge.dropped_unwanted = edge.dropped_unwanted + part.size
     part.queue = LINGERING
-    edge.first_lingering = _appended(tables.links, QUEUED, edge.first_lingering, number)
+    edge.first_lingering = appended(tables.links, QUEUED, edge.first_lingering, number)
 
 
 @inlined
@@ -180,35 +177,7 @@ def _resize(edge: Any, video: Any, tables: PartArrays, part: Any, sign: int) -> 
 def _dequeue(edge: Any, tables: PartArrays, number: int) -> None:
     part = tables.parts[number]
     if part.queue == SPARE:
-        edge.first_spare = _removed(tables.links, QUEUED, edge.first_spare, number)
+        edge.first_spare = removed(tables.links, QUEUED, edge.first_spare, number)
     elif part.queue == LINGERING:
-        edge.first_lingering = _removed(tables.links, QUEUED, edge.first_lingering, number)
+        edge.first_lingering = removed(tables.links, QUEUED, edge.first_lingering, number)
     part.queue = NO_QUEUE
-
-
-# The lists are circular and doubly linked. Each function takes a list's first row, and returns it.
-
-
-@inlined
-def _appended(links: Ints, which: int, first: int, row: int) -> int:
-    if first == NONE:
-        links[row, which, BEFORE] = links[row, which, AFTER] = row
-        return row
-    last = links[first, which, BEFORE]
-    links[row, which, BEFORE], links[row, which, AFTER] = last, first
-    links[last, which, AFTER] = links[first, which, BEFORE] = row
-    return first
-
-
-@inlined
-def _removed(links: Ints, which: int, first: int, row: int) -> int:
-    before, after = links[row, which, BEFORE], links[row, which, AFTER]
-    links[before, which, AFTER], links[after, which, BEFORE] = after, before
-    if row != first:
-        return first
-    return NONE if after == row else after
-
-
-@inlined
-def _moved_last(links: Ints, which: int, first: int, row: int) -> int:
-    return _appended(links, which, _removed(links, which, first, row), row)

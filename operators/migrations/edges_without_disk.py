@@ -6,10 +6,11 @@ earlier than a minute before the admission. Those, and the last minute's misses,
 
 import numpy as np
 
-from operators.edges.disk import AFTER, BEFORE, KEPT_SECONDS
 from operators.edges.part_tables import OWNED, QUEUED, SPARE, USED, PartStorage
 from operators.edges.tables import EDGE, FLIP, VIDEO
 from operators.model.arrays import Ints, Records
+from operators.settings import HOLD_SECONDS
+from operators.stream.linked_lists import AFTER, BEFORE
 from operators.stream.snapshots import Snapshot
 from operators.stream.table import NONE, records
 
@@ -45,7 +46,7 @@ def _parts(old: Records, edges: Records, videos: Records, now: float) -> PartSto
     for name in ("size", "missed_at", "missed_before", "video"):
         parts[name] = old[name]
     is_held = videos["place"][old["video"]] != NONE
-    since = np.where(is_held, videos["admitted_at"][old["video"]], now) - KEPT_SECONDS
+    since = np.where(is_held, videos["admitted_at"][old["video"]], now) - HOLD_SECONDS
     stored = np.flatnonzero((old["missed_at"] >= since) & (old["size"] > 0))
     stored = stored[np.lexsort((old["key"][stored], old["missed_at"][stored]))]
     spare, video, edge = stored[~is_held[stored]], old["video"], videos["edge"][old["video"]]

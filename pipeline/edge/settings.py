@@ -4,7 +4,6 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
-HOLD_SECONDS = 60.0
 MIN_FREE = "1GB"  # of the files store
 
 

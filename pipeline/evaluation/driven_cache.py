@@ -16,6 +16,7 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled, inlined
+from operators.settings import FULL_SHARE, SHORTEST_HOLD_SECONDS
 from pipeline.evaluation.decision_log import (
     EVICT,
     LAST_SHAPE,
@@ -27,8 +28,6 @@ from pipeline.evaluation.decision_log import (
 from pipeline.evaluation.edge_trace import NO_RENDITION, EdgeTrace
 from pipeline.evaluation.outcome import Outcome, Writes
 
-FULL = 0.99
-HOLD_SECONDS = 1.0  # beyond the delay
 _PREVIOUS, _NEXT, _NONE = 0, 1, -1
 
 
@@ -151,7 +150,7 @@ def _play(
     first_scored: int,
 ) -> float:
     """Mark the hits. Return the bytes in use, summed over the scored requests."""
-    hold, used = HOLD_SECONDS + delay, 0.0
+    hold, used = SHORTEST_HOLD_SECONDS + delay, 0.0
     move = held_row = 0  # the next move to act, and the next request whose hold ends
     for row in range(len(requests.time)):
         now = requests.time[row]
@@ -256,7 +255,7 @@ def _mark_if_spare(items: _Items, decisions: _Decisions, disk: _Disk, item: int)
 
 @inlined
 def _make_room(items: _Items, decisions: _Decisions, disk: _Disk) -> None:
-    while disk.used[0] > FULL * disk.capacity and disk.spare[disk.head, _NEXT] != disk.head:
+    while disk.used[0] > FULL_SHARE * disk.capacity and disk.spare[disk.head, _NEXT] != disk.head:
         item = disk.spare[disk.head, _NEXT]
         _unlink(disk.spare, item)
         if not _is_wanted(items, decisions, item):  # a later change may have admitted it again

@@ -7,13 +7,10 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
-from operators.settings import Capacity
+from operators.settings import HOLD_SECONDS, Capacity
 from pipeline.evaluation.decision_log import EVICT, BrokenContractError, Moves, check_order
 from pipeline.evaluation.edge_trace import EdgeTrace
 from pipeline.evaluation.outcome import Outcome, Writes
-
-# An edge keeps what a miss fetched this long, so admitting it then costs no second fetch.
-HOLD_SECONDS = 60.0
 
 
 def play_ideal(
@@ -95,6 +92,7 @@ def _serve(
         while move < len(moved) and move_time[move] + delay < time[row]:
             held[moved[move]] = admit[move]
             if admit[move]:
+                # An edge keeps a miss for one hold, so admitting it then needs no second fetch.
                 prefetch[move] = move_time[move] - fetched_at[moved[move]] > HOLD_SECONDS
                 fetched_at[moved[move]] = -np.inf
                 written[move] = latest[moved[move]]

@@ -6,6 +6,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterable, Iterator
 
+from operators.settings import HOLD_SECONDS
 from pipeline.edge.common.consumer import DecisionConsumer
 from pipeline.edge.common.playlists import parse_playlist
 from pipeline.edge.common.prefetch import PrefetchQueue
@@ -14,7 +15,6 @@ from pipeline.edge.files.housekeeping import Housekeeper
 from pipeline.edge.files.site import FilesSite
 from pipeline.edge.files.store import FileStore
 from pipeline.edge.mirror import CacheMirror, Update
-from pipeline.edge.settings import HOLD_SECONDS
 from pipeline.errors import HrsError
 from pipeline.kafka.settings import KafkaSettings
 

@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from hrs_cache import CacheMirror, Update
+from operators.settings import FULL_SHARE, SHORTEST_HOLD_SECONDS
 from pipeline.edge.common.consumer import SuspendMessage
 from pipeline.edge.proxy_cache.agent_dir import AgentDir
 from pipeline.edge.proxy_cache.index import EVICTED, CacheIndex, CacheItem, on_disk
 
 BATCH = 200
-FULL = 0.99  # of --max-size: removing starts here, just before the cache's own LRU would
-SHORTEST_HOLD_SECONDS = 1.0  # beyond the job's delay, so that the decision on a miss has come
 # No backlog in Kafka is this old, so such a decision is about a trace that is being replayed.
 REPLAYED_SECONDS = 90 * 86_400
 
@@ -186,7 +185,7 @@ class RemovalPolicy:
         self.has_backlog |= len(spares) == BATCH
 
     def _excess(self, zone: int) -> int:
-        return self._index.used[zone] - int(FULL * self._rules.max_sizes[zone])
+        return self._index.used[zone] - int(FULL_SHARE * self._rules.max_sizes[zone])
 
     def _next_place(self, now: float) -> float:
         """Return a place at the end of the order of removal."""

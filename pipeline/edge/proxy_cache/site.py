@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from operators.settings import parse_write_budget
+from operators.settings import HOLD_SECONDS, SHORTEST_HOLD_SECONDS, parse_write_budget
 from pipeline.edge.common.validation import checked_address, checked_bytes, checked_path, required
 from pipeline.edge.proxy_cache.access_log import AccessLogEntry
 from pipeline.edge.proxy_cache.nginx.keys import KeyParser
-from pipeline.edge.proxy_cache.removal_policy import SHORTEST_HOLD_SECONDS, RemovalRules
-from pipeline.edge.settings import HOLD_SECONDS, EdgeSettings
+from pipeline.edge.proxy_cache.removal_policy import RemovalRules
+from pipeline.edge.settings import EdgeSettings
 from pipeline.errors import HrsError
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.urls.part_names import PartNamer

@@ -9,8 +9,8 @@ import logging
 import math
 import time
 
+from operators.settings import FULL_SHARE
 from pipeline.edge.proxy_cache.index import BLOCK, CacheIndex, CacheItem, Wants
-from pipeline.edge.proxy_cache.removal_policy import FULL
 from pipeline.edge.proxy_cache.site import Zone
 
 BYTES_PER_KEY = 150  # 128, and nginx keeps an eighth of a zone free once it has been full
@@ -84,7 +84,7 @@ class LruGuard:
         zone = self._zone
         rooms = [zone.memory / BYTES_PER_KEY - files if zone.memory else 2 * files]
         if zone.max_size:
-            rooms.append((1 - FULL) * zone.max_size / BLOCK)
+            rooms.append((1 - FULL_SHARE) * zone.max_size / BLOCK)
         rate = 2 * files / max(min(rooms), 1)
         is_hurried = time.monotonic() < self._hurry_until
         return MOST_PER_REMOVAL if is_hurried else min(rate, MOST_PER_REMOVAL)
