@@ -105,7 +105,7 @@ class EdgeGroup(Persistent):
         self._edges, self._videos = self.storage.edges, self.storage.videos
         self.refitter = Refitter(model, first.weights, self._edges, self.storage.window, timer)
         self.prefetcher = PrefetchPlanner(cache.prefetch_budget)
-        self.parts, self.score, self.pins = PartStorage(), HitCounter(), PinList()
+        self.parts, self.score, self.pins = PartStorage(), HitCounter(cache), PinList()
         self.negative_rows: Ints = np.empty(0, np.int64)  # since their edges' last ticks
         self.negative_times = np.empty(0)
         self.swept_at, self.swept_length = -math.inf, 0
@@ -122,6 +122,8 @@ class EdgeGroup(Persistent):
         ranked_by = [rules.saves_bytes, rules.default_size]
         differs = (edges[["capacity", "in_bytes"]] != before) | (self.ranked_by != ranked_by)
         self.ranked_by, group = ranked_by, self.storage.open()
+        if not rules.parts:
+            self.score.disk.resume(group)
         if len(self.parts.stretches) and not rules.partial:
             disk.merge_stretches(group, self.parts.open())
             self.parts.forget_stretches(group, np.zeros(len(group.videos), np.bool_))

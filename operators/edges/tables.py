@@ -54,11 +54,13 @@ EDGE = record(
     reviewed_at=0.0,
     prefetch_credit=0.0,
     prefetch_margin=0.1,  # as a share of the weakest held video's priority
-    # Under --parts; see `disk.py`, `stretches.py`, `admission.py` and `bounds.py`.
-    stored=0,  # bytes on the disk, wanted or spare
-    first_spare=NO_ROW,
-    first_lingering=NO_ROW,
+    # The model of its disk: `disk.py` under --parts, and otherwise `file_disk.py`.
+    stored=0,  # bytes, wanted or spare
     least_recent=NO_ROW,
+    first_spare=NO_ROW,
+    first_held=NO_ROW,
+    # Under --parts; see `disk.py`, `stretches.py`, `admission.py` and `bounds.py`.
+    first_lingering=NO_ROW,
     dropped_wanted=0,  # bytes that have left the disk, by whether they were ever wanted
     dropped_unwanted=0,
     reserve=0.0,
