@@ -40,7 +40,7 @@ from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import grouped
 from operators.stream.schedule import DAY, HOUR
 from operators.stream.snapshots import Persistent
-from operators.stream.table import NONE, grown, pair_keys
+from operators.stream.table import NONE, pair_keys
 from operators.stream.updates import NEGATIVE, SILENCE, Fetches, Pins, Updates
 from operators.trained import TrainedModel
 
@@ -248,7 +248,6 @@ class EdgeGroup(Persistent):
         flips, changed = group.flips.length[0], _NO_ROWS
         if pinned is not None:
             changed = pins.apply(group, pinned, now)
-            self.storage.mark_changed(changed)
         if fetches_ahead:
             self._fetch_ahead(group, np.flatnonzero(ticks_now), now)
         if asked:
@@ -277,8 +276,7 @@ class EdgeGroup(Persistent):
 
     def _with_room_for_flips(self, group: EdgeArrays) -> EdgeArrays:
         most = held_parts.most_flips(len(group.videos), len(self.parts.stretches))
-        room = group.flips.length[0] + most + 1024
-        return group._replace(flips=group.flips._replace(items=grown(group.flips.items, room)))
+        return self.storage.with_room_for_flips(group, most + 1024)
 
     def _fetch_ahead(self, group: EdgeArrays, numbers: Ints, now: float) -> None:
         ranking.review(group, numbers, now)

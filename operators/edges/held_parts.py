@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from operators.edges import admission, bounds, disk, hit_density, ranking, stretches, write_budget
-from operators.edges.part_tables import PartArrays, PartRequests, is_followed
+from operators.edges.part_tables import USED, PartArrays, PartRequests, is_followed
 from operators.edges.ranking import EdgeView, view_of
 from operators.edges.tables import EdgeArrays, EdgeEvents, mark_changed
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled, inlined
+from operators.model.preload import AHEAD, preload
+from operators.stream.linked_lists import AFTER, BEFORE
 from operators.stream.table import NONE
 from operators.stream.updates import REQUEST
 
@@ -33,6 +35,7 @@ def process(
         i, j = events.bounds[number] + done[number, 0], fetches.bounds[number] + done[number, 1]
         updates_end, fetches_end = events.bounds[number + 1], fetches.bounds[number + 1]
         while (i < updates_end or j < fetches_end) and group.flips.length[0] <= limit:
+            _preload_ahead(group, tables, events, fetches, i, j)
             is_update = j == fetches_end or (i < updates_end and events.due[i] <= fetches.due[j])
             row = events.row[i] if is_update else fetches.row[j]
             now = events.due[i] if is_update else fetches.due[j]
@@ -65,6 +68,23 @@ def mark_under_way(group: EdgeArrays, rows: Ints, now: float) -> None:
         video = group.videos[row]
         if video.place != NONE and now - video.fetched_at < 10 * hit_density.UNDER_WAY_SECONDS:
             mark_changed(group, row)
+
+
+@inlined
+def _preload_ahead(
+    group: EdgeArrays, tables: PartArrays, events: EdgeEvents, fetches: PartRequests, i: int, j: int
+) -> None:
+    if i + 2 < len(events.row):
+        preload(group.videos, events.row[i + 2])
+        preload(group.terms, events.row[i + 2])
+        preload(tables.stretches, group.videos[events.row[i + 1]].first_stretch)
+    if j + AHEAD < len(fetches.row):
+        preload(tables.parts, fetches.part[j + AHEAD])
+        preload(tables.links, fetches.part[j + AHEAD])
+        preload(tables.stretches, fetches.stretch[j + AHEAD])
+        soon = fetches.part[j + AHEAD // 2]
+        preload(tables.links, tables.links[soon, USED, BEFORE])
+        preload(tables.links, tables.links[soon, USED, AFTER])
 
 
 @inlined

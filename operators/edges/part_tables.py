@@ -145,7 +145,8 @@ class PartStorage(Persistent):
         wanted = np.empty(len(self.parts), np.bool_)
         _mark_meaningful(group.edges, group.videos, self.parts.records, now, wanted)
         self._keep_parts(group, wanted)
-        self._keep_stretches(group, self.stretches.records["video"] != NONE)
+        if not (is_listed := self.stretches.records["video"] != NONE).all():
+            self._renumber_stretches(group, self.stretches.keep(is_listed))
         self._sweep_at = 2 * len(self.parts) + LEAST_SWEPT
 
     def has_many_stretches(self) -> bool:
@@ -161,11 +162,14 @@ class PartStorage(Persistent):
         return in_use
 
     def forget_stretches(self, group: EdgeArrays, kept_videos: Flags) -> None:
-        """Drop what was learned of the other videos' stretches, which have no parts."""
+        """Drop what was learned of the other videos' stretches, which have no parts.
+
+        The rest are put in the order of their lists, which are walked much faster then.
+        """
         group.videos["first_stretch"][~kept_videos] = group.videos["origin"][~kept_videos] = NONE
-        owners = self.stretches.records["video"]
-        self._keep_stretches(group, (owners != NONE) & kept_videos[owners])
-        self.stretches_kept = len(self.stretches)
+        rows = np.empty(len(self.stretches), np.int64)
+        self.stretches_kept = _list_stretches(group.videos, self.stretches.records, rows)
+        self._renumber_stretches(group, self.stretches.select(rows[: self.stretches_kept]))
 
     def keep_videos(self, group: EdgeArrays, wanted: Flags) -> None:
         """Drop all rows of the other videos, none of which is in use."""
@@ -194,10 +198,8 @@ class PartStorage(Persistent):
         for rows in (self.parts.vectors("links"), *heads, *queues):
             rows[:] = renumbered(rows, new_rows)
 
-    def _keep_stretches(self, group: EdgeArrays, wanted: Flags) -> None:
-        if wanted.all():
-            return
-        new_rows, stretches = self.stretches.keep(wanted), self.stretches.records
+    def _renumber_stretches(self, group: EdgeArrays, new_rows: Ints) -> None:
+        stretches = self.stretches.records
         links = stretches["previous"], stretches["next"], group.videos["first_stretch"]
         candidates = stretches["next_candidate"], group.edges["first_candidate"]
         for rows in (*links, *candidates, self.parts.records["stretch"]):
@@ -248,6 +250,17 @@ def is_ghost(edge: Any, part: Any) -> bool:
     """Whether a little more room for parts of its kind would have kept it on the disk."""
     dropped = edge.dropped_wanted if part.was_wanted else edge.dropped_unwanted
     return dropped - part.dropped_before < GHOST_SHARE * edge.capacity
+
+
+@compiled
+def _list_stretches(videos: Records, stretches: Records, rows: Ints) -> int:
+    """Write the rows of each video's stretches in turn. Return how many there are."""
+    count = 0
+    for video in range(len(videos)):
+        number = videos[video].first_stretch
+        while number != NONE:
+            rows[count], count, number = number, count + 1, stretches[number].next
+    return count
 
 
 @compiled

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from operators.edges import ranking
-from operators.edges.tables import EdgeArrays
+from operators.edges.tables import EdgeArrays, mark_changed
 from operators.model.arrays import Ints, Records
 from operators.records import ALL_EDGES
 from operators.stream.names import Names
@@ -78,4 +78,6 @@ def apply(group: EdgeArrays, pinned: Records, now: float) -> Ints:
     for number in np.unique(videos["edge"][absent]).tolist():
         own = absent[videos["edge"][absent] == number]
         ranking.fetch_ahead(group, number, own, np.full(len(own), np.inf), len(own), 0.0, now)
+    for row in changed.tolist():
+        mark_changed(group, row)
     return changed

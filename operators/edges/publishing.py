@@ -21,7 +21,7 @@ from operators.model.compiled import compiled
 from operators.model.intensity import sum_terms, write_terms
 from operators.model.kernels import softplus
 from operators.model.preload import AHEAD, preload
-from operators.stream.key_groups import grouped
+from operators.stream.key_groups import grouped, without_empty
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE, NamedTable
 
@@ -62,6 +62,9 @@ class Publisher:
         _describe(group, rows, self._now, np.ones(len(group.model.rates)), *columns, *timing)
         rhythmic = np.flatnonzero(group.edges["has_rhythm"][numbers])
         pinned_until = group.videos["pinned_until"][rows]
+        furthest = None
+        if group.rules.partial:
+            furthest = self._videos.vectors("furthest").take(rows, axis=0)[:, :-1]
         return Tick(
             time=self._now,
             model=group.model,
@@ -84,7 +87,7 @@ class Publisher:
             held_bytes=held_bytes if parts else None,
             held_parts=held_parts if parts else None,
             worth=worth if parts else None,
-            reach=self._videos.vectors("furthest")[rows, :-1] if group.rules.partial else None,
+            reach=furthest,
             pinned_until=pinned_until if pinned_until.any() else None,
         )
 
@@ -148,8 +151,7 @@ class Publisher:
     def _by_edge(self, rows: Ints) -> tuple[Ints, Ints, Ints]:
         """Return the rows' order by edge, the edges that have any, and where each one's start."""
         order, starts = grouped(self._group.videos["edge"][rows], len(self._names))
-        numbers = np.flatnonzero(np.diff(starts))
-        return order, numbers, np.append(starts[numbers], len(rows))
+        return order, *without_empty(starts)
 
 
 @compiled
@@ -185,7 +187,8 @@ def _describe(
         if group.rules.parts:
             size[i] //= max(video.parts, 1)
             held_bytes[i], held_parts[i] = video.size * cached[i], video.parts * cached[i]
-            cache, expected = view_of(group, video.edge), expected_of(group, row, now)
             worth[i] = video.reach
-            if cached[i] and expected > 0 and not video.pinned_until:
+            expected = expected_of(group, row, now) if cached[i] and not video.pinned_until else 0.0
+            if expected > 0:
+                cache = view_of(group, video.edge)
                 worth[i] = best_priority(cache, row, expected, now) / by_size(cache, row, expected)

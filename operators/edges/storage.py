@@ -14,7 +14,7 @@ from operators.edges.tables import (
     EdgeArrays,
     EdgeRules,
 )
-from operators.model.arrays import Flags, Ints
+from operators.model.arrays import Flags, Ints, Records
 from operators.model.intensity import Model
 from operators.model.kernels import PHI
 from operators.model.timing import AgeModel
@@ -53,6 +53,7 @@ class EdgeStorage(Persistent):
         )
         self.heap_keys, self.heap_rows = np.empty(0), np.empty(0, np.int32)
         self._changed = AppendList(np.empty(0, np.int64), np.zeros(1, np.int64))
+        self._flips = FLIP[:0]
         self._scratch = np.empty(2 * scales + 1)
         self._state_scratch = np.empty(PHI + 2 * scales, np.float32)
 
@@ -60,7 +61,7 @@ class EdgeStorage(Persistent):
         """Return the arrays, with room at each edge for its candidates and these admissions."""
         edges = self.edges.records
         needed = edges["held"] + edges["candidates"] + admissions
-        most_flips = int(2 * needed.sum())
+        flips = self._flips_with_room(FLIP[:0], int(2 * needed.sum()))
         needed = np.where(edges["in_bytes"], needed, np.minimum(needed, edges["capacity"]))
         if (needed > edges["heap_room"]).any():
             self._spread_heaps(np.maximum(edges["heap_room"], needed + needed // 2 + 16))
@@ -87,14 +88,14 @@ class EdgeStorage(Persistent):
             self.videos.field("place"),
             self._scratch,
             self._state_scratch,
-            AppendList(np.empty(most_flips, FLIP.dtype), np.zeros(1, np.int64)),
+            AppendList(flips, np.zeros(1, np.int64)),
             self._changed,
         )
 
-    def mark_changed(self, rows: Ints) -> None:
-        rows = rows[~self.videos.records["changed"][rows]]
-        self.videos.records["changed"][rows] = True
-        self._list_changed(np.concatenate([self._changed.filled, rows]))
+    def with_room_for_flips(self, group: EdgeArrays, count: int) -> EdgeArrays:
+        """Return the open arrays, with room for this many more flips."""
+        items = self._flips_with_room(group.flips.filled, count)
+        return group._replace(flips=group.flips._replace(items=items))
 
     def take_changed(self, ticks: Flags) -> Ints:
         """Return the videos that changed at the edges marked, and start their lists afresh."""
@@ -124,6 +125,12 @@ class EdgeStorage(Persistent):
             if not (self._rules.calibrates if "calibration" in name else self._rules.rhythms):
                 self.edges.vectors(name)[:] = blank
         self.edges.records["has_rhythm"] &= self._rules.rhythms
+
+    def _flips_with_room(self, filled: Records, count: int) -> Records:
+        """One array serves every step. Most of it is never touched, and so takes no memory."""
+        if len(self._flips) < len(filled) + count:
+            self._flips = grown(filled, len(filled) + count)
+        return self._flips
 
     def _list_changed(self, rows: Ints) -> None:
         self._changed.items[: len(rows)], self._changed.length[0] = rows, len(rows)

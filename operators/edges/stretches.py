@@ -20,6 +20,7 @@ from operators.edges.tables import REACHED, VIEWINGS, EdgeArrays, EdgeRules
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import COUNT
+from operators.model.preload import AHEAD, preload
 from operators.stream.schedule import HOUR
 from operators.stream.table import NONE
 
@@ -91,6 +92,7 @@ def note_viewings(curve: Floats, video: Any, tables: PartArrays, count: int) -> 
     number = video.first_stretch
     while number != NONE:
         stretch = tables.stretches[number]
+        preload(tables.stretches, number + AHEAD)  # a list's rows mostly lie side by side
         counts, rendition = curve[stretch.block], tables.renditions[stretch.rendition]
         rendition.expected += count * _average_reach(counts)
         counts[VIEWINGS] += count

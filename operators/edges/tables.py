@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from operators.model.arrays import Floats, Ints, Records
-from operators.model.compiled import expanded, inlined
+from operators.model.compiled import compiled, expanded, inlined
 from operators.model.intensity import Model
 from operators.model.timing import STEPS
 from operators.stream.schedule import HISTORY
@@ -254,7 +254,7 @@ def append_flip(flips: AppendList, second: float, row: int) -> Any:
     return flip
 
 
-@inlined
+@compiled
 def mark_changed(group: EdgeArrays, row: int) -> None:
     if not group.videos[row].changed:
         group.videos[row].changed = True

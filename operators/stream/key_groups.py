@@ -42,6 +42,12 @@ def grouped(numbers: Ints, groups: int) -> tuple[Ints, Ints]:
     return order, bounds[:-1]
 
 
+def without_empty(bounds: Ints) -> tuple[Ints, Ints]:
+    """Return the groups that have members, and the bounds of just those."""
+    groups = (bounds[1:] > bounds[:-1]).nonzero()[0]
+    return groups, np.concatenate([bounds[groups], bounds[-1:]])
+
+
 def _scatter(batch: KeyGroupBatch, key: str, groups: int) -> list[tuple[str, KeyGroupBatch]]:
     """Split a batch by key. Every group gets one, even if empty, because it carries the time.
 

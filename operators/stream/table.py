@@ -144,6 +144,15 @@ class Table(Persistent):
         self._make_room()
         return new_rows
 
+    def select(self, rows: Ints) -> Ints:
+        """Like `keep`, but keep these rows in this order."""
+        new_rows = np.full(self._length, NONE)
+        for array in self._arrays.values():
+            _raw(array)[: len(rows)] = _raw(array).take(rows, axis=0)
+        new_rows[rows], self._length = np.arange(len(rows)), len(rows)
+        self._make_room()
+        return new_rows
+
     def snapshot(self) -> Snapshot:
         return {name: array[: self._length] for name, array in self._arrays.items()}
 
@@ -171,7 +180,7 @@ class Table(Persistent):
     def _make_room(self) -> None:
         """Resize the arrays if needed, and rebuild the index with a load factor of at most 0.5."""
         room = self._wanted_room()
-        if not room <= len(self._arrays["records"]) <= max(2 * room, _KEPT_ROOM):
+        if not room <= len(self._arrays["records"]) <= max(4 * room, _KEPT_ROOM):
             for name in self._arrays:  # one by one, so that each old one is freed before the next
                 self._arrays[name] = _resized(self._arrays[name][: self._length], room)
         room = len(self._arrays["records"])

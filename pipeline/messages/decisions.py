@@ -1,6 +1,7 @@
 """The messages of PREFIX.decisions."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -64,11 +65,11 @@ def encode_contents(contents: EdgeContents) -> Iterator[tuple[str, list[bytes]]]
 
 def _parts_with_stretches(videos: list[str], bounds: Bounds) -> list[bytes]:
     stretches: dict[str, dict[str, list[int]]] = {}
-    for video, rendition, position in zip(
-        bounds.video, bounds.rendition, bounds.position.tolist(), strict=True
-    ):
-        positions = stretches.setdefault(video, {}).setdefault(rendition, [])
-        positions += [position] * (position >= 0)
+    starts, positions = np.flatnonzero(bounds.opens), bounds.position.tolist()
+    firsts, spans = bounds[starts], pairwise([*starts.tolist(), len(bounds)])
+    for video, rendition, (start, end) in zip(firsts.video, firsts.rendition, spans, strict=True):
+        is_wanted = positions[start] >= 0
+        stretches.setdefault(video, {})[rendition] = positions[start:end] if is_wanted else []
     parts: list[dict[str, Any]] = [{"videos": [], "stretches": {}}]
     size = 0
     for video in videos:

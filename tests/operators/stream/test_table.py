@@ -42,6 +42,16 @@ def test_a_table_agrees_with_a_dict_as_it_grows_shrinks_and_is_restored():
         assert (table.vectors("twice")[:, 1] == 2 * (seen - 100)).all()
 
 
+def test_selected_rows_take_their_new_order_and_are_still_found():
+    table, names = counts(), Names.of("abcde")
+    table.add_named(names.keys(), names)
+    table.vectors("twice")[:, 0] = np.arange(5)
+    new_rows = table.select(np.array([3, 0, 4]))
+    assert new_rows.tolist() == table.find(names.keys()).tolist() == [1, NONE, NONE, 0, 2]
+    assert table.names().tolist() == ["d", "a", "e"]
+    assert table.vectors("twice")[:, 0].tolist() == [3, 0, 4]
+
+
 def test_a_field_that_a_snapshot_lacks_starts_blank():
     old, new = Table(record(key=0, a=1.5)), Table(record(key=0, b=7, a=0.0))
     old.add(np.array([5]))
