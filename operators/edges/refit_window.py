@@ -74,6 +74,11 @@ class RefitWindow(Persistent):
         is_recent = self._blocks.end[blocks] > starts[owner]
         return blocks[is_recent], owner[is_recent]
 
+    def open_blocks(self, edges: NamedTable, numbers: Ints) -> tuple[Ints, Floats]:
+        """Return the requests in these edges' open blocks, and how many their weights predict."""
+        predicted = edges.vectors("exposure")[numbers] * edges.vectors("weights")[numbers]
+        return edges.records["sampled"][numbers] % BLOCK, predicted.sum(axis=(1, 2))
+
     def sample(self, blocks: Ints) -> FitSample:
         return FitSample(*(column[blocks] for column in self._blocks))
 

@@ -20,6 +20,8 @@ MIN_BLOCKS = 2
 BUSY_SHARE, BUSY_REQUESTS = 0.5, 200_000
 # A shared fit stops at this share of --max-iterations. It suits no edge exactly, so more is wasted.
 SHARED_STEPS = 0.25
+# Weights are stale if they predict this many blocks, and none has closed since the last refit.
+STALE_BLOCKS = 8
 
 
 class Refitter(Persistent):
@@ -68,8 +70,23 @@ class Refitter(Persistent):
                 fits += self._refit_shared(np.flatnonzero(~is_busy), now)
             if self.shared_at > -math.inf:
                 weights[quiet] = self.shared_weights * self._scales(quiet)[:, None]
+        if len(rhythmic := numbers[edges["has_rhythm"][numbers]]):
+            self._lower_stale_weights(rhythmic)
         edges["last_refit"][numbers] = now
         return fits
+
+    def _lower_stale_weights(self, numbers: Ints) -> None:
+        """Scale down weights that predict far more requests than the window has sampled.
+
+        Once a rhythm explains nearly all of an edge's requests, too few are left for a fit. The
+        weights that were learned from those requests would otherwise stay for good.
+        """
+        weights = self._edges.vectors("weights")
+        since = self._edges.records["last_refit"][numbers]
+        numbers = np.delete(numbers, self._window.closed_since(self._edges, numbers, since)[1])
+        seen, expected = self._window.open_blocks(self._edges, numbers)
+        is_stale = expected > STALE_BLOCKS * BLOCK
+        weights[numbers[is_stale]] *= ((seen + 1)[is_stale] / expected[is_stale])[:, None, None]
 
     def _refit_shared(self, quiet: Ints, now: float) -> list[Refit]:
         starts = _window_starts(self._edges.records[quiet], now)

@@ -47,6 +47,15 @@ def test_a_loop_larger_than_the_cache_hits_as_often_as_any_policy_could(period):
     assert (hits[0] - hits[1]) / 7500 > 100 / 300 - 0.015
 
 
+def test_weights_learned_from_a_loop_do_not_outlast_its_rhythm():
+    """Until the rhythm is confirmed, the crawler's visit to one edge predicts that to the next."""
+    first = loop(1500, 12, 240)
+    both = Requests.concat([first, Requests.of(first.time + HOUR, first.video, "e1")])
+    both = both[np.argsort(both.time, kind="stable")]
+    hits = [totals(published(part, 100)[2], "hits") for part in (both, both[:30_000])]
+    assert (hits[0] - hits[1]) / 30_000 > 100 / 1500 - 0.001
+
+
 def test_without_rhythms_nothing_is_learned_of_a_loop():
     tick = last_tick(published(loop(300, 1, 10), 100, rhythms=False, calibration=False)[1])
     assert tick.timing is None and not tick.scheduled.any()
