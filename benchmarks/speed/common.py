@@ -20,8 +20,9 @@ PEERS = Path(__file__).with_name("peers.py")
 
 @dataclass(frozen=True)
 class Usage:
-    cpu: float  # this and the next two are the highest of any process
+    cpu: float  # this and the next are summed over the job's processes
     memory: int
+    busiest_cpu: float  # this and the next are the highest of any
     descriptors: int
     seconds: float
 
@@ -42,17 +43,18 @@ def broker(folder):
 def run_job(kafka, count, folder, *flags, **options):
     """Time `hrs run` from start to exit, with checkpoints and all outputs."""
     flags = [*flags_of(kafka), "--until-end", "--capacity", 200, *flags]
-    began, highest = time.perf_counter(), np.zeros(3)
+    began, peaks = time.perf_counter(), {}
     with Job(*flags, "--state", folder / str(time.time()), **options) as job:
         while job.process.poll() is None:
             with contextlib.suppress(psutil.Error):
                 for process in [psutil.Process(job.process.pid), *job.members()]:
                     used = sum(process.cpu_times()[:2]), peak_memory(process), process.num_fds()
-                    highest = np.maximum(highest, used)
+                    peaks[process.pid] = np.maximum(peaks.get(process.pid, 0), used)
             time.sleep(0.1)
         seconds, summary = time.perf_counter() - began, job.summary()
     assert (summary["read"], summary["late"], summary["waiting"]) == (count, 0, 0), summary
-    return Usage(highest[0], int(highest[1]), int(highest[2]), seconds)
+    cpu, memory, descriptors = np.transpose([*peaks.values()])
+    return Usage(cpu.sum(), int(memory.sum()), cpu.max(), int(descriptors.max()), seconds)
 
 
 def run_peer(name, kafka, count, python=sys.executable, **options):

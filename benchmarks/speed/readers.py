@@ -21,8 +21,9 @@ def processes(shape, folder):
             one, two = (run_job(kafka, count, folder, "--processes", n) for n in (1, 2))
             yield (
                 "8 partitions, 40 edges: the busier of two processes, against one",
-                f"{two.cpu:.1f} s of CPU against {one.cpu:.1f} s ({rate(count / one.cpu)})",
-                f"{two.cpu / one.cpu:.2f} of the CPU, {two.seconds / one.seconds:.2f} of the time",
+                f"{two.busiest_cpu:.1f} s of CPU against {one.cpu:.1f} s ({rate(count / one.cpu)})",
+                f"{two.busiest_cpu / one.cpu:.2f} of the CPU, "
+                f"{two.seconds / one.seconds:.2f} of the time",
             )
 
 

@@ -65,7 +65,8 @@ class BacklogReader:
 
         Batches that were asked for earlier may be from other partitions.
         """
-        if not self._pipe or (not self._is_reading and self._answers.empty()):
+        can_take_over = not self._answers.empty() and not self._reader.lost
+        if not (self._pipe and (self._is_reading or can_take_over)):
             return None
         try:
             return self._next_batch(self._pipe, partitions)
