@@ -15,19 +15,20 @@ from pipeline.traces.synthetic.requests import generate
 from tests.support.jobs import HRS, flags_of
 
 PEER_RECORDS = 3_000_000  # enough for a steady rate
+TURNS = 3  # as the machine's speed drifts
 
 
 def videos(shape, folder):
     with broker(folder) as topic:
         kafka = topic("videos", 1, generate(shape))
-        yield from against_bare_consumer(kafka, shape.requests, folder, [[]])
+        yield from against_bare_consumer(kafka, shape.requests, folder, [[]] * TURNS)
 
 
 def segments(shape, folder):
     shape = replace(shape, requests=shape.requests // 2)
     with broker(folder) as topic:
         kafka = topic("segments", 1, generate_parts(shape, PlaybackSettings()), parts=True)
-        runs = [["--parts"], ["--partial"]]
+        runs = [["--parts"], ["--partial"]] * TURNS
         yield from against_bare_consumer(kafka, shape.requests, folder, runs, "--capacity", "100GB")
 
 

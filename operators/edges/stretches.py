@@ -168,6 +168,7 @@ def appraise(
     behind, behind_at, behind_reach = 0.0, 0, 1.0  # the nearest viewers under way
     while number != NONE:
         stretch = tables.stretches[number]
+        preload(tables.stretches, number + AHEAD)
         counts, span = curve[stretch.block], stretch.highest - stretch.lowest
         # Blocks that few videos have are like the one before.
         average = (counts[REACHED] + BLOCK_PRIOR * average) / (counts[VIEWINGS] + BLOCK_PRIOR)

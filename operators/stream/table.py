@@ -71,7 +71,7 @@ def grown(column: Any, length: int) -> Any:
 
 def renumbered(rows: Ints, new_rows: Ints) -> Ints:
     """Map row numbers through the result of `Table.keep`. Dropped rows and NONE give NONE."""
-    return np.append(new_rows, NONE)[rows]
+    return np.append(new_rows, NONE).take(rows)
 
 
 class Table(Persistent):

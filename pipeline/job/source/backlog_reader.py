@@ -81,13 +81,13 @@ class BacklogReader:
 
     def _start(self) -> None:
         theirs, ours = map(self._cleanup.enter_context, Pipe())
-        # In a session of its own it gets no Ctrl-C. It ends when the pipe closes.
+        # In a process group of its own it gets no Ctrl-C. It ends when the pipe closes.
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
             pass_fds=[theirs.fileno()],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
-            start_new_session=True,
+            process_group=0,
         )
         theirs.close()
         self._pipe, self._answers = ours, SimpleQueue()
@@ -130,6 +130,7 @@ def _serve(pipe: Connection) -> None:
     config, partition_count = pipe.recv()
     set_up_logs(config.logs)
     tune_memory()
+    os.nice(5)  # it works ahead, so the job should come first when cores are short
     decoder = RequestDecoder(config.cache.parts, config.cache.partial)
     reader = TopicReader(config.reading_kafka, config.topic, partition_count, keys=False)
     reader.timestamps_until = math.inf
