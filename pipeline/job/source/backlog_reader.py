@@ -30,7 +30,7 @@ from pipeline.messages.decoded import DecodedRecords
 
 # In records. The process takes a second or two to start, which only a long backlog repays.
 START_LAG, STOP_LAG = 2_000_000, 20_000
-BATCHES_AHEAD = 16  # are asked for at any time, so that it works while the operators do
+BATCHES_AHEAD = 16  # requested in advance, so that the process works while the operators do
 ANSWER_SECONDS = 10  # it sends even empty batches, so a longer silence means that it hangs
 
 Batch = tuple[Records, DecodedRecords]

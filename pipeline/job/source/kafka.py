@@ -15,12 +15,7 @@ from pipeline.job.source.backlog_reader import BacklogReader, Batch
 from pipeline.job.source.decoding import open_decoder
 from pipeline.job.source.reorder_buffer import ReorderBuffer
 from pipeline.job.source.rescale import ReaderAssignment
-from pipeline.kafka.consumer import (
-    BATCH_RECORDS,
-    FETCH_SECONDS,
-    TopicReader,
-    first_records,
-)
+from pipeline.kafka.consumer import BATCH_RECORDS, FETCH_SECONDS, TopicReader, first_records
 from pipeline.kafka.offsets import OffsetPoller, PartitionOffsets
 
 FILL_SECONDS = 0.4
@@ -121,9 +116,8 @@ class KafkaInput:
         deadline = time.monotonic() + FILL_SECONDS
         while room > 0 and time.monotonic() < deadline:
             most = min(room, BATCH_RECORDS)
-            if not (
-                batch := self._backlog_reader.read(partitions) or self._read_here(partitions, most)
-            ):
+            batch = self._backlog_reader.read(partitions) or self._read_here(partitions, most)
+            if not batch:
                 return
             records, decoded = batch
             for note in decoded.notes:
