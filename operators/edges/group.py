@@ -205,11 +205,12 @@ class EdgeGroup(Persistent):
     def _events(self, updates: Updates, order: Ints, numbers: Ints) -> EdgeEvents:
         by_edge, bounds = grouped(numbers, len(self.names))
         u, source = updates, order.take(by_edge)
-        rows, new = self._videos.add(pair_keys(u.video_key.take(source), u.edge_key.take(source)))
+        # Rows are added in time order, so that sums over them round alike for any batches.
+        rows, new = self._videos.add(pair_keys(u.video_key.take(order), u.edge_key.take(order)))
         if len(new):
-            self._videos.name_rows(rows[new[0]], u.video.take(source.take(new)))
-            self._videos.records["edge"][rows[new[0]] :] = numbers.take(by_edge.take(new))
-        due = u.due.take(source)
+            self._videos.name_rows(rows[new[0]], u.video.take(order.take(new)))
+            self._videos.records["edge"][rows[new[0]] :] = numbers.take(new)
+        rows, due = rows.take(by_edge), u.due.take(source)
         kind, count, size = (column.take(source) for column in (u.kind, u.count, u.size))
         if len(negative := np.flatnonzero((kind == NEGATIVE) | (kind == SILENCE))):
             self.negative_rows = np.append(self.negative_rows, rows[negative])

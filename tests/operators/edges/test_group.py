@@ -4,17 +4,22 @@ import numpy as np
 import orjson
 import pytest
 
+from operators.edges.group import EdgeGroup
 from operators.records import Refit, Requests
+from operators.settings import CacheSettings, ModelSettings
+from operators.stream.updates import Fetches
 from tests.support.streams import (
     HOUR,
     START,
     at_hours,
     changes,
     decisions,
+    feed,
     play,
     published,
     stream,
     totals,
+    video_group,
 )
 
 MINUTE = 1 / 60
@@ -218,3 +223,21 @@ def test_a_capacity_in_bytes_leaves_room_for_undecided_misses():
     requests = Requests(**vars(requests) | {"size": np.full(len(requests), 100)})
     assert max(len(held) for _, held in play(decisions(requests, "10kB"))) == 98
     assert max(len(held) for _, held in play(decisions(requests, "1kB"))) == 10
+
+
+def test_the_order_of_stored_videos_does_not_depend_on_the_batches():
+    """Sums over them would round differently, which in time changes decisions."""
+    requests, orders = stream(2000, hours=5), []
+    for size in (2000, 70):
+        videos = video_group()
+        edges = EdgeGroup(ModelSettings(), CacheSettings(capacity="10"), None, lambda: 0.0)
+        for batch in np.split(
+            np.arange(2000), np.searchsorted(requests.time, requests.time[size::size])
+        ):
+            list(
+                edges.advance(
+                    feed(videos, requests[batch]), Fetches.none(), requests.time[batch[-1]]
+                )
+            )
+        orders.append(edges.storage.videos.records["key"].tolist())
+    assert orders[0] == orders[1]
