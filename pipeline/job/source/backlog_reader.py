@@ -3,6 +3,9 @@
 That is a quarter of the job's work, and a thread would hold the GIL for most of it. The process
 owns no state: the job's positions move only with the batches that it takes. If the process fails,
 the job's own consumer goes on from there, and reports the cause if it meets it too.
+
+It reads only a topic of one partition. Several are kept in step by pausing those that run ahead,
+which does not work when batches are read in advance. `--processes` shares those out instead.
 """
 
 import contextlib
@@ -52,7 +55,7 @@ class BacklogReader:
 
     def follow(self, lag: int) -> None:
         """Start or stop the process. One that has failed is not replaced in the same backlog."""
-        if lag < STOP_LAG:
+        if lag < STOP_LAG or len(self._reader.positions) > 1:
             self.close()
             self._was_started = False
         elif lag >= START_LAG and self._is_allowed and not self._was_started:
@@ -60,16 +63,13 @@ class BacklogReader:
             with contextlib.suppress(OSError):
                 self._start()
 
-    def read(self, partitions: set[int]) -> Batch | None:
-        """Return the next batch, without its values, or None if the process is not reading.
-
-        Batches that were asked for earlier may be from other partitions.
-        """
+    def read(self) -> Batch | None:
+        """Return the next batch, without its values, or None if the process is not reading."""
         can_take_over = not self._answers.empty() and not self._reader.lost
         if not (self._pipe and (self._is_reading or can_take_over)):
             return None
         try:
-            return self._next_batch(self._pipe, partitions)
+            return self._next_batch(self._pipe)
         except (EOFError, OSError, Empty):
             log.info("the process that read the backlog has stopped: going on without it")
             self.close()
@@ -95,20 +95,20 @@ class BacklogReader:
         receiver.start()
         for step in (receiver.join, process.wait, process.kill):
             self._cleanup.callback(step)
-        ours.send((self._config, len(self._reader.positions)))  # not as arguments: it has secrets
+        ours.send(self._config)  # not as arguments, since it may hold secrets
 
-    def _next_batch(self, pipe: Connection, partitions: set[int]) -> Batch:
+    def _next_batch(self, pipe: Connection) -> Batch:
         reader = self._reader
-        request = partitions, reader.positions, reader.limits
         if not self._is_reading:
             self._next_answer()  # which says that it is ready
             self._is_reading = True
             log.debug("a second process reads the backlog")
             reader.fetch_only(())
+            pipe.send((reader.positions, reader.limits))
             for _ in range(BATCHES_AHEAD):
-                pipe.send(request)
+                pipe.send("read")
         while True:
-            pipe.send(request)
+            pipe.send("read")
             positions, records, decoded = self._next_answer()
             reader.positions.update(positions)
             if len(records.offsets) or self._answers.empty():
@@ -127,19 +127,18 @@ def _receive(pipe: Connection, answers: SimpleQueue[bytes]) -> None:
 
 def _serve(pipe: Connection) -> None:
     """Answer each request with a batch. A position that is gone is for the job to handle."""
-    config, partition_count = pipe.recv()
+    config = pipe.recv()
     set_up_logs(config.logs)
     tune_memory()
     os.nice(5)  # it works ahead, so the job should come first when cores are short
     decoder = RequestDecoder(config.cache.parts, config.cache.partial)
-    reader = TopicReader(config.reading_kafka, config.topic, partition_count, keys=False)
+    reader = TopicReader(config.reading_kafka, config.topic, partitions=1, keys=False)
     reader.timestamps_until = math.inf
     decoder.decode(reader.read(0, 0))  # loads the machine code
     pipe.send("ready")
-    while not reader.lost:
-        partitions, positions, reader.limits = pipe.recv()
-        reader.positions = positions | reader.positions
-        reader.fetch_only(partitions)
+    reader.positions, reader.limits = pipe.recv()
+    reader.fetch_only(reader.positions)
+    while not reader.lost and pipe.recv():
         records = reader.read(BATCH_RECORDS, FETCH_SECONDS)
         decoded = decoder.decode(records)
         if len(decoded.requests):

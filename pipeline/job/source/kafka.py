@@ -116,7 +116,7 @@ class KafkaInput:
         deadline = time.monotonic() + FILL_SECONDS
         while room > 0 and time.monotonic() < deadline:
             most = min(room, BATCH_RECORDS)
-            batch = self._backlog_reader.read(partitions) or self._read_here(partitions, most)
+            batch = self._backlog_reader.read() or self._read_here(partitions, most)
             if not batch:
                 return
             records, decoded = batch

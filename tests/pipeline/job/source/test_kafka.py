@@ -213,7 +213,7 @@ class TestLongBacklog:
         for name, value in limits.items():
             monkeypatch.setattr(backlog_reader, name, value)
         numbers = np.arange(self.COUNT)
-        Replay(kafka, 3).send([Requests.of(THEN + numbers, numbers.astype(str))])
+        Replay(kafka, 1).send([Requests.of(THEN + numbers, numbers.astype(str))])
         send(kafka, [b"not JSON"])
         self.others = set(psutil.Process().children())
         return open_reader(until_end=True)
@@ -238,7 +238,6 @@ class TestLongBacklog:
         self, reader, ahead, monkeypatch, caplog
     ):
         monkeypatch.setattr(backlog_reader, "BATCHES_AHEAD", ahead)
-        monkeypatch.setattr("pipeline.job.source.reorder_buffer.MAX_AHEAD", 2000)
         self.hand_over(reader, caplog)
         assert len(self.processes()) == 1
         self.assert_each_record_once(reader)
@@ -266,10 +265,19 @@ class TestLongBacklog:
         reader.until(lambda: reader.counts.read, room=500)
         reader.until(lambda: not reader.feed._backlog_reader._answers.empty(), room=0)
         admin = AdminClient({"bootstrap.servers": kafka.brokers})
-        places = [TopicPartition(kafka.topic("requests"), p, 5000) for p in range(3)]
+        places = [TopicPartition(kafka.topic("requests"), 0, 5000)]
         for answer in admin.delete_records(places).values():
             answer.result()
-        left = self.COUNT + 1 - 3 * 5000 + reader.counts.read
+        expired = 5000 - reader.counts.read
         reader.to_the_end()
-        assert "has stopped" in caplog.text and "expired before they were read" in caplog.text
-        assert reader.counts.read == left
+        assert "has stopped" in caplog.text
+        assert (reader.counts.expired, reader.counts.read) == (expired, self.COUNT + 1 - expired)
+
+    def test_a_second_partition_ends_the_process(self, kafka, reader, open_reader, caplog):
+        live, topic = open_reader(), kafka.topic("requests")
+        self.hand_over(live, caplog)
+        admin = AdminClient({"bootstrap.servers": kafka.brokers})
+        admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
+        live.until(lambda: not self.processes(), room=0)
+        send(kafka, [request("added").encode()], partition=1)
+        live.until(lambda: live.counts.read == self.COUNT + 2)
