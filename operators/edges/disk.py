@@ -106,9 +106,15 @@ def release(edge: Any, tables: PartArrays, first: int, now: float) -> None:
 
 
 @inlined
+def removal_level(rules: EdgeRules, edge: Any) -> float:
+    """Return the bytes above which the agent removes what is spare: 0 under a write budget."""
+    return 0.0 if rules.has_budget else FULL_SHARE * edge.capacity
+
+
+@inlined
 def make_room(rules: EdgeRules, edge: Any, videos: Records, tables: PartArrays, now: float) -> None:
-    """Remove parts as the agent and the cache would. Under a write budget no spare part stays."""
-    parts, level = tables.parts, 0.0 if rules.has_budget else FULL_SHARE * edge.capacity
+    """Remove parts as the agent and the cache would."""
+    parts, level = tables.parts, removal_level(rules, edge)
     while edge.stored > level:
         number = edge.first_spare
         if number != NONE and is_wanted(videos[parts[number].video], tables, parts[number]):

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from operators.edges.disk import removal_level
 from operators.edges.tables import EdgeArrays, EdgeRules
 from operators.model.arrays import Ints, Records
 from operators.model.compiled import compiled, inlined
-from operators.settings import FULL_SHARE, SHORTEST_HOLD_SECONDS
+from operators.settings import SHORTEST_HOLD_SECONDS
 from operators.stream.linked_lists import appended, moved_last, removed
 from operators.stream.snapshots import Persistent
 from operators.stream.table import NO_ROW, NONE, Table, record, renumbered
@@ -133,9 +134,8 @@ def _spare_unless_wanted(edge: Any, disk: FileArrays, row: int) -> None:
 
 @inlined
 def _make_room(rules: EdgeRules, edge: Any, disk: FileArrays) -> None:
-    """Remove files as the agent and the cache would. Under a write budget no spare file stays."""
-    level = 0.0 if rules.has_budget else FULL_SHARE * edge.capacity
-    while edge.stored > level and edge.first_spare != NONE:
+    """Remove files as the agent and the cache would."""
+    while edge.stored > removal_level(rules, edge) and edge.first_spare != NONE:
         if disk.files[edge.first_spare].wanted:  # it has been admitted again
             _dequeue(edge, disk, edge.first_spare)
         else:

@@ -67,7 +67,7 @@ def apply(group: EdgeArrays, pinned: Records, now: float) -> Ints:
     videos["pinned_until"] = 0
     videos["pinned_until"][rows] = pinned["until"]
     changed = np.flatnonzero(videos["pinned_until"] != before)
-    changed = changed[np.argsort(videos["key"][changed])]  # rows' numbers depend on the batches
+    changed = changed[np.argsort(videos["key"][changed])]  # in an order that no sweep changes
     if group.rules.parts:
         lacking = np.maximum(pinned["size"] - videos["size"][rows], 0)
         group.edges["pinned_room"] = np.bincount(videos["edge"][rows], lacking, len(group.edges))
