@@ -65,6 +65,11 @@ def edge(
         raise HrsError("--store purge has no configuration to print: docs/stores.md has the VCL")
     if trace.partial and settings.store == "files":
         raise HrsError("--partial needs --store proxy-cache or --store purge")
+    if trace.part_query and settings.ignore_query and settings.store == "files":
+        raise HrsError(
+            "--store files keeps one copy of each path, so with --ignore-query it would serve one "
+            "rendition for all values of --part-query. Drop --ignore-query"
+        )
     _warn_of_unused(settings, print_additions)
     if settings.store == "files":
         _run_files(settings, kafka, print_config)

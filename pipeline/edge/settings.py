@@ -45,7 +45,7 @@ class EdgeSettings(Struct, frozen=True, kw_only=True):
         "/etc/ssl/certs/ca-certificates.crt"
     )
     ignore_query: Annotated[
-        bool, Meta(description="Cache one copy of a video's file, whatever the URL's query.")
+        bool, Meta(description="Leave the query out of the cache's key, but for --part-query.")
     ] = False
     hold_seconds: Annotated[
         Annotated[float, Meta(gt=0, le=86_400)] | None,

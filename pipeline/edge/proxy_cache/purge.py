@@ -74,7 +74,10 @@ class PurgedCache:
         site = self._site
         if request.status not in STORED or request.outcome in NOT_STORED:
             return None
-        target = request.target.partition("?")[0] if site.settings.ignore_query else request.target
+        target = request.target
+        if site.settings.ignore_query:
+            path, _, query = target.partition("?")
+            target = f"{path}?{site.namer.kept_query(query)}".removesuffix("?")
         name = f"{request.headers.get('host', '')} {target}"
         video, part = site.part_of(target)
         if not (video and video.isprintable() and NAME.fullmatch(name)):

@@ -19,6 +19,7 @@ TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
 )
 MAX_SIZE = 10 * 10**9  # without --max-size
+HLS_DIRECTIVES = "_HLS_[a-z_]+"  # such as _HLS_msn, which asks for a newer playlist
 
 
 def additions(site: ProxySite) -> str:
@@ -36,6 +37,7 @@ def whole_server(site: ProxySite) -> str:
         listen=site.listen,
         min_free=settings.min_free and checked_bytes("--min-free", settings.min_free),
         ignore_query=settings.ignore_query,
+        key_parameters=[*map(_literal, sorted(set(site.trace.part_query))), HLS_DIRECTIVES],
         slice_bytes=site.slice_bytes,
     )
 
@@ -50,6 +52,11 @@ def with_printed_sizes(zone: Zone) -> Zone:
     gigabytes = max_size // 10**9
     megabytes = 16 + gigabytes + 2 * min(gigabytes, 200)
     return zone._replace(max_size=max_size, memory=zone.memory or megabytes << 20)
+
+
+def _literal(text: str) -> str:
+    """Return a regular expression for `text` that is safe inside nginx's quotes."""
+    return re.sub(rb"\W", lambda byte: b"\\x%02x" % byte[0][0], text.encode()).decode()
 
 
 def _shared(site: ProxySite) -> dict[str, object]:

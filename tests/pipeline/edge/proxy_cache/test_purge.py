@@ -147,6 +147,8 @@ def test_only_the_newest_tokens_of_a_file_stay_in_the_index(tmp_path):
     assert index_after(tmp_path, [""] * 500) == newest, "a log without the cache status"
     assert index_after(tmp_path, ["miss"] * 500, ignore_query=True) == [A]
     assert len(index_after(tmp_path, ["miss"] * 50, part_query=("token",))) == 50
+    keyed = index_after(tmp_path, ["miss"] * 2, part_query=("token",), ignore_query=True)
+    assert keyed == [f"{A}?token=0", f"{A}?token=1"]
 
 
 def test_a_key_without_the_query_is_noticed_and_counted_once(tmp_path, caplog):

@@ -16,8 +16,10 @@ from tests.support.edge import eventually
 from tests.support.kafka_server import free_port
 from tests.support.media import StaticOrigin, play
 from tests.support.nginx import open_folder, request
+from tests.support.origin import File, OriginServer
 
 MIB = 1 << 20
+FOR_AN_HOUR = {"Cache-Control": "max-age=3600"}
 FILM = os.urandom(10 * MIB)
 PLAIN = """
 proxy_cache_path {folder}/plain keys_zone=plain:1m;
@@ -188,3 +190,31 @@ def test_viewers_and_the_origin_fare_as_under_a_plain_proxy_cache(caches, media,
         assert cost(edge.port) == plain_cost
         edge.decide(evict=[video])
         edge.holds()
+
+
+@pytest.mark.parametrize("slice_size", ["whole", "1MiB"])
+def test_ignore_query_keeps_the_parameters_that_choose_the_answer(slice_size):
+    segment, playlist = "/vod/x/a/1.ts", "/vod/x/a/index.m3u8"
+    # Each of these has its own answer, which the targets after it share.
+    sharing = {
+        segment: [f"{segment}?token=1", f"{segment}?bitrate=1&rates=2"],
+        f"{segment}?rate=1": [f"{segment}?token=2&rate=1", f"{segment}?rate=1&token=3"],
+        f"{segment}?rate=2": [],
+        f"{segment}?rate=1&rate=2": [f"{segment}?token=4&rate=1&rate=2"],
+        f"{segment}?rate=1&a.b[]=x": [f"{segment}?a.b[]=x&token=5&rate=1"],
+        f"{playlist}?_HLS_msn=7": [f"{playlist}?_HLS_msn=7&token=6"],
+        f"{playlist}?_HLS_msn=8": [],
+        f"{playlist}?_HLS_msn=8&_HLS_part=1": [],
+    }
+    files = {target: File(target.encode(), headers=FOR_AN_HOUR) for target in sharing}
+    with open_folder() as folder, OriginServer(files) as origin:
+        query = {"ignore_query": True, "part_query": ("rate", "a.b[]", 'odd"; name')}
+        edge = Driven(folder, None, origin=origin.url, slice_size=slice_size, **query)
+        with edge.nginx():
+            for first, others in sharing.items():
+                for target in (first, *others):
+                    assert edge.get(target) == (200, first.encode())
+            assert origin.asked == list(sharing)
+            parser, keys = edge.site().keys, edge.keys()
+    parts = {parser.read(key.encode())[1].removesuffix("@0") for key in keys}
+    assert {"1.ts", "1.ts?rate=1", "1.ts?rate=2", "1.ts?a.b[]=x&rate=1"} <= parts
