@@ -16,9 +16,9 @@ from pathlib import Path
 import click
 import psutil
 
-from pipeline.edge.proxy_cache.nginx import config
-from pipeline.edge.proxy_cache.nginx.entries import HEADER, KEY_AT, VERSION
-from pipeline.edge.proxy_cache.nginx.variants import md5
+from pipeline.edge.backends.nginx import config
+from pipeline.edge.backends.nginx.entries import HEADER, KEY_AT, VERSION
+from pipeline.edge.backends.nginx.variants import md5
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.decisions import contents, publish
 from tests.support.driven import Driven

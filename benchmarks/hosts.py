@@ -20,9 +20,9 @@ from operators.records import Requests
 from pipeline.common.signals import CRASHED
 from pipeline.kafka.replay import Replay
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.synthetic.csv_writer import write_csv
+from pipeline.synthetic.requests import generate
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.csv_writer import write_csv
-from pipeline.traces.synthetic.requests import generate
 from tests.support.jobs import HRS, Job, bytes_in, changes_of, flags_of, read_lines, read_topic, run
 from tests.support.kafka_server import KafkaServer
 

@@ -25,11 +25,11 @@ from pipeline.kafka.admin import Admin
 from pipeline.kafka.consumer import TopicReader
 from pipeline.kafka.producer import ReliableProducer
 from pipeline.kafka.settings import KafkaSettings
+from pipeline.synthetic.csv_writer import write_csv
+from pipeline.synthetic.requests import generate
 from pipeline.traces.reader import Trace
 from pipeline.traces.records import RecordDecoder
 from pipeline.traces.settings import GenerateSettings, TraceSettings
-from pipeline.traces.synthetic.csv_writer import write_csv
-from pipeline.traces.synthetic.requests import generate
 from tests.support.kafka_server import KafkaServer
 
 CLIENTS = 50_000

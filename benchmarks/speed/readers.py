@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from benchmarks.speed.common import broker, rate, run_job
 from operators.records import Requests
-from pipeline.traces.synthetic.requests import generate
+from pipeline.synthetic.requests import generate
 from tests.support.jobs import HRS
 
 CROWD, CROWD_BATCH = 1_000_000, 50_000

@@ -11,7 +11,7 @@ from operators.model.video_fit import INITIAL_PARAMETERS, fit_videos
 from operators.settings import ModelSettings
 from operators.stream.schedule import DAY, HOUR
 from operators.training import train
-from pipeline.traces.synthetic.requests import generate
+from pipeline.synthetic.requests import generate
 from tests.support import reference, streams
 
 PAIRS = 3000

@@ -15,8 +15,8 @@ from pipeline import offline
 from pipeline.flow import Sinks, build_flow
 from pipeline.job.memory import tune_memory
 from pipeline.job.source.reorder_buffer import RELEASE_RECORDS
+from pipeline.synthetic.requests import generate
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.requests import generate
 from tests.support.streams import batches
 
 FEW_REQUESTS, MANY_EDGES, LARGE_CACHE = 300_000, 500, 5000

@@ -4,8 +4,8 @@ from msgspec.structs import replace
 
 from benchmarks.speed.checkpoints import REQUESTS_PER_PAIR, run_job, write_trace
 from benchmarks.speed.common import rate
-from pipeline.traces.synthetic.csv_writer import write_csv
-from pipeline.traces.synthetic.requests import generate
+from pipeline.synthetic.csv_writer import write_csv
+from pipeline.synthetic.requests import generate
 
 PROCESS_BYTES, EDGE_BYTES, PAIR_BYTES, REQUESTS_PER_CORE = 2**30, 2 * 2**20, 200, 100_000
 MANY_EDGES = 500

@@ -42,8 +42,8 @@ def demo(requests: int, capacity: str) -> None:
     from pipeline.kafka.client import embedded_broker
     from pipeline.kafka.replay import Replay
     from pipeline.kafka.tail import tail
-    from pipeline.traces.synthetic.playback import generate_parts
-    from pipeline.traces.synthetic.requests import generate
+    from pipeline.synthetic.playback import generate_parts
+    from pipeline.synthetic.requests import generate
 
     set_up_logs(LogSettings(log_level="warning"))
     say = functools.partial(click.echo, err=True)

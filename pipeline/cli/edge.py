@@ -75,14 +75,14 @@ def edge(
         _run_files(settings, kafka, print_config)
         return
 
-    from pipeline.edge.proxy_cache import agent
-    from pipeline.edge.proxy_cache.site import ProxySite
+    from pipeline.edge.agent import agent
+    from pipeline.edge.agent.site import ProxySite
 
     site = ProxySite(settings, trace)
     if trace.per_host:
         raise HrsError("--per-host: the agent tells videos by their paths alone")
     if print_config or print_additions:
-        from pipeline.edge.proxy_cache.nginx import config
+        from pipeline.edge.backends.nginx import config
 
         click.echo(config.whole_server(site) if print_config else config.additions(site))
         return
@@ -91,7 +91,7 @@ def edge(
         trace = replace(trace, slice_size=site.slice_size)
 
     def send_log(position: Path, stop: threading.Event) -> None:
-        from pipeline.traces.tailing.shipping import ship_log
+        from pipeline.tailing.shipping import ship_log
 
         patient = replace(kafka, kafka={"message.timeout.ms": "0", **kafka.kafka})  # in an outage
         ship_log(site.access_log, trace, patient, position, stop, topics.partitions, from_end)
@@ -113,8 +113,8 @@ for _option in edge.params:
 
 
 def _run_files(settings: EdgeSettings, kafka: KafkaSettings, print_config: bool) -> None:
-    from pipeline.edge.files.agent import FilesAgent
-    from pipeline.edge.files.site import FilesSite
+    from pipeline.edge.backends.files.agent import FilesAgent
+    from pipeline.edge.backends.files.site import FilesSite
 
     if settings.dry_run:  # a warning would come too late
         raise HrsError("--dry-run needs --store proxy-cache or --store purge")

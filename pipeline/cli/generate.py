@@ -38,9 +38,9 @@ def generate(
     It has Zipf popularity, releases that rise and fade, a daily cycle and several edges.
     With --parts and a TRACE, each request of that trace is played as a viewing instead.
     """
-    from pipeline.traces.synthetic import requests as whole_videos
-    from pipeline.traces.synthetic.csv_writer import write_csv
-    from pipeline.traces.synthetic.playback import generate_parts, play
+    from pipeline.synthetic import requests as whole_videos
+    from pipeline.synthetic.csv_writer import write_csv
+    from pipeline.synthetic.playback import generate_parts, play
 
     if paths and not habits.parts:
         raise click.UsageError("a TRACE is only played, with --parts. To name the output, use -o.")

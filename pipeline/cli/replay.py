@@ -92,7 +92,7 @@ def _follow(
     keeping: PositionSettings,
     from_end: bool,
 ) -> int:
-    from pipeline.traces.tailing.shipping import ship_log
+    from pipeline.tailing.shipping import ship_log
 
     stop = threading.Event()
 

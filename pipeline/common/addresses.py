@@ -1,4 +1,4 @@
-"""Keeping viewers' IP addresses out of messages."""
+"""Network addresses: reading those of settings, and keeping viewers' out of messages."""
 
 import re
 
@@ -10,3 +10,10 @@ ADDRESS = re.compile(
 
 def hide_addresses(text: str, mark: str = "ADDRESS") -> str:
     return ADDRESS.sub(mark, text)
+
+
+def split_address(address: str, flag: str) -> tuple[str, int]:
+    host, _, port = address.rpartition(":")
+    if not (port.isdecimal() and 0 < int(port) < 65_536):
+        raise ValueError(f"{flag}: {address!r} does not end in a port number")
+    return host.strip("[]") or "127.0.0.1", int(port)

@@ -12,8 +12,8 @@ from urllib.parse import parse_qsl
 
 from prometheus_client import CollectorRegistry, generate_latest
 
+from pipeline.common.addresses import split_address
 from pipeline.errors import HrsError
-from pipeline.job.settings import split_address
 
 # Pages load nothing from other hosts, and run no inline script.
 POLICY = "default-src 'self'; style-src 'unsafe-inline'; img-src data:; form-action 'self'"

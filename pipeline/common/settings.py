@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 import msgspec
 from msgspec import Struct, inspect
 
+from pipeline.common.text import printable
 from pipeline.errors import HrsError
-from pipeline.traces.diagnostics.report import printable
 
 Group = TypeVar("Group", bound=Struct)
 

@@ -6,9 +6,9 @@ from importlib.resources import files
 
 import jinja2
 
+from pipeline.common.text import printable
 from pipeline.evaluation import charts, summary
 from pipeline.evaluation.records import Comparison
-from pipeline.traces.diagnostics.report import printable
 
 
 def report_page(comparison: Comparison, title: str) -> str:

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pipeline.common.text import printable
 from pipeline.common.units import counted, duration_text
 from pipeline.evaluation.metrics import DAY
 from pipeline.evaluation.records import Comparison, PolicyRow
 from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.verdict import money_text
-from pipeline.traces.diagnostics.report import printable
 
 NAMES_SHOWN = 8
 

@@ -8,10 +8,10 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from pipeline.common.text import printable
 from pipeline.errors import HrsError
 from pipeline.explain.ranking import Explanation, spans_of
 from pipeline.explain.text import demand, priority_unit
-from pipeline.traces.diagnostics.report import printable
 
 COLOURS = ("#999999", "#0072b2", "#56b4e9", "#e69f00", "#d55e00", "#cc79a7", "#f0e442")
 KEPT, DROPPED = "#009e73", "#dddddd"

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 
 from operators.stream.schedule import HOUR
+from pipeline.common.text import printable
 from pipeline.common.units import counted, duration_text, size_text, time_text
 from pipeline.explain.ranking import Explanation, Listing, spans_of
-from pipeline.traces.diagnostics.report import printable
 
 # The components of the intensity.
 TERMS = {

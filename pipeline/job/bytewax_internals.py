@@ -31,8 +31,8 @@ import bytewax.run
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 from bytewax.recovery import RecoveryConfig, init_db_dir
 
+from pipeline.common.addresses import split_address
 from pipeline.errors import HrsError
-from pipeline.job.settings import split_address
 
 VERSION = "0.21.1"
 

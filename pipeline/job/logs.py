@@ -5,8 +5,8 @@ import logging
 import sys
 from datetime import UTC, datetime
 
+from pipeline.common.text import printable
 from pipeline.job.settings import LogSettings
-from pipeline.traces.diagnostics.report import printable
 
 # A stream of bad records, or a long outage, must not flood the log.
 BURST = 5

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from pipeline.common.addresses import split_address
+
 
 class JobSettings(Struct, frozen=True, kw_only=True):
     input: Annotated[
@@ -103,10 +105,3 @@ class LogSettings(Struct, frozen=True, kw_only=True):
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], Meta(description="The least that is logged.")
     ] = "info"
-
-
-def split_address(address: str, flag: str) -> tuple[str, int]:
-    host, _, port = address.rpartition(":")
-    if not (port.isdecimal() and 0 < int(port) < 65_536):
-        raise ValueError(f"{flag}: {address!r} does not end in a port number")
-    return host.strip("[]") or "127.0.0.1", int(port)

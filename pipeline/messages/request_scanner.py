@@ -24,7 +24,7 @@ from pipeline.messages.requests import (
     MAX_VIDEO_LENGTH,
     decode,
 )
-from pipeline.traces.urls.positions import split_positions
+from pipeline.urls.positions import split_positions
 
 # The words that the scanner knows: the fields first, then values.
 _WORDS = (

@@ -20,7 +20,7 @@ from operators.records import ALL_EDGES, DEFAULT_EDGE, Requests
 from operators.stream.names import Names
 from pipeline.common.addresses import hide_addresses
 from pipeline.messages.cache_status import WORDS, read_cache_status
-from pipeline.traces.urls.positions import MOST_DIGITS, split_positions
+from pipeline.urls.positions import MOST_DIGITS, split_positions
 
 MAX_RECORD_BYTES = 65_536
 MAX_VIDEO_LENGTH = 1024

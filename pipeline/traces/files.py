@@ -12,8 +12,9 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from pipeline.common.text import printable
 from pipeline.errors import HrsError
-from pipeline.traces.diagnostics.report import FileReport, printable
+from pipeline.traces.diagnostics.report import FileReport
 
 STANDARD_INPUT = Path("-")
 HEAD_BYTES = 4096

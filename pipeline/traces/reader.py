@@ -15,6 +15,7 @@ from operators.model.arrays import Ints
 from operators.records import HIT, UNSTATED, Requests
 from operators.settings import CacheSettings
 from pipeline.errors import HrsError
+from pipeline.traces.access_logs.inference import suggest_pattern
 from pipeline.traces.batches import to_requests, with_sizes
 from pipeline.traces.catalogue import read_catalogue
 from pipeline.traces.diagnostics.notes import (
@@ -31,7 +32,6 @@ from pipeline.traces.sorting import SortedRows, gather
 from pipeline.traces.sources import Files, OnProgress, RowSource
 from pipeline.traces.times.column import LateDateOrderError
 from pipeline.traces.times.time_outliers import DailyCounts
-from pipeline.traces.urls.inference import suggest_pattern
 
 BATCH_ROWS = 65_536
 EDGES_SAMPLED = 2000  # rows of each batch, for edges that are spelled in two ways

@@ -9,6 +9,7 @@ import numpy as np
 from operators.model.arrays import Ints
 from operators.settings import CacheSettings
 from pipeline.common.addresses import hide_addresses
+from pipeline.common.text import printable
 from pipeline.messages.decoded import DecodedRecords
 from pipeline.traces.batches import to_keyed, with_sizes
 from pipeline.traces.catalogue import Catalogue
@@ -18,7 +19,7 @@ from pipeline.traces.diagnostics.notes import (
     note_sizes,
     note_unused_flags,
 )
-from pipeline.traces.diagnostics.report import TraceReport, printable
+from pipeline.traces.diagnostics.report import TraceReport
 from pipeline.traces.formats.layout import KnownHeader
 from pipeline.traces.record_lines import RecordReader, Values
 from pipeline.traces.rows import RowMaker

@@ -13,6 +13,10 @@ from operators.model.arrays import Ints
 from operators.records import DEFAULT_EDGE, UNSTATED
 from pipeline.errors import HrsError
 from pipeline.messages.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH, key_of
+from pipeline.traces.access_logs.access_log import AccessLog
+from pipeline.traces.access_logs.clients import ClientHasher
+from pipeline.traces.access_logs.position_finder import PositionFinder
+from pipeline.traces.access_logs.sample import SAMPLE_ROWS
 from pipeline.traces.arrow_text import contains, keys_of, lengths_of
 from pipeline.traces.cells import DAMAGE, Cells, map_distinct, to_numpy
 from pipeline.traces.columns import Roles
@@ -22,11 +26,7 @@ from pipeline.traces.numbers import UNKNOWN_SIZE, UNREADABLE, read_sizes
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.times.column import Times
 from pipeline.traces.times.moments import read_moment
-from pipeline.traces.urls.access_log import AccessLog
-from pipeline.traces.urls.clients import ClientHasher
-from pipeline.traces.urls.patterns import SlowPatternError
-from pipeline.traces.urls.position_finder import PositionFinder
-from pipeline.traces.urls.sample import SAMPLE_ROWS
+from pipeline.urls.patterns import SlowPatternError
 
 # The columns of `Requests`, and then what the log itself says of each response.
 ROWS = pa.schema(

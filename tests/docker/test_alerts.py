@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from pipeline.edge.proxy_cache.metrics import AgentStatus
+from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.job.monitoring.metrics import metric_names
 
 DOCKER = Path(__file__).parents[2] / "docker"

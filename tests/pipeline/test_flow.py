@@ -22,8 +22,8 @@ from operators.videos.operator import IntensityLogic
 from pipeline import offline
 from pipeline.evaluation.policies.classic import lru_served
 from pipeline.flow import Sinks, build_flow
+from pipeline.synthetic.requests import generate
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.requests import generate
 from tests.support.streams import (
     batches,
     changes,

@@ -13,9 +13,9 @@ from confluent_kafka import Producer
 from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.common.settings import flag_of
-from pipeline.edge.proxy_cache import agent
-from pipeline.edge.proxy_cache.nginx import config
-from pipeline.edge.proxy_cache.site import ProxySite
+from pipeline.edge.agent import agent
+from pipeline.edge.agent.site import ProxySite
+from pipeline.edge.backends.nginx import config
 from pipeline.edge.settings import EdgeSettings
 from pipeline.traces.settings import TraceSettings
 from tests.support.decisions import change, publish

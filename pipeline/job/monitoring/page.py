@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 from operators.records import EdgeTotals, Measured
 from pipeline.common import units
 from pipeline.common.metrics_server import HttpResponse, Page
+from pipeline.common.text import printable
 from pipeline.explain import text
 from pipeline.explain.ranking import Ranking
 from pipeline.job.monitoring.history import History, Point
 from pipeline.job.monitoring.status import EdgeInput, JobStatus
 from pipeline.job.monitoring.summary import Price, edge_figures, figures, signed_size_text
-from pipeline.traces.diagnostics.report import printable
 
 if TYPE_CHECKING:
     from jinja2 import Template

@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from operators.records import EdgeTotals, Measured
+from pipeline.common.text import printable
 from pipeline.common.units import size_text
 from pipeline.job.config import RunConfig
 from pipeline.job.monitoring.status import JobStatus
 from pipeline.job.settings import JobSettings
-from pipeline.traces.diagnostics.report import printable
 
 OPTIONAL_COUNTS = {
     "failed_refits": "failed refits",

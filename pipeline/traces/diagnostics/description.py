@@ -5,8 +5,9 @@ from collections import defaultdict
 from datetime import UTC, datetime
 from typing import Any
 
+from pipeline.common.text import printable
 from pipeline.common.units import size_text
-from pipeline.traces.diagnostics.report import FileReport, SplitUrl, TraceReport, printable, quoted
+from pipeline.traces.diagnostics.report import FileReport, SplitUrl, TraceReport, quoted
 from pipeline.traces.diagnostics.summary import PartSizes, TraceSummary
 from pipeline.traces.reader import LoggedHits
 

@@ -7,6 +7,7 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from pipeline.common.addresses import hide_addresses
+from pipeline.common.text import printable
 from pipeline.traces.formats.presets import NO_PRESET, Preset
 
 EXAMPLES = 3
@@ -141,8 +142,3 @@ def shown_line(line: str) -> str:
     """Return a line of a log for a message, without the addresses in it."""
     line = hide_addresses(line[: 2 * SHOWN_OF_A_LINE].strip()).replace("\t", " ")
     return ShownLine(printable(line[:SHOWN_OF_A_LINE] + "..." * (len(line) > SHOWN_OF_A_LINE)))
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, so that a file's text cannot drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

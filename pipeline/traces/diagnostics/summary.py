@@ -9,9 +9,9 @@ import numpy as np
 from operators.records import Requests
 from operators.stream.hashing import keys_of
 from operators.stream.table import Table, pair_keys, record
+from pipeline.traces.access_logs.inference import suggest_pattern
 from pipeline.traces.reader import LoggedHits, Trace
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.urls.inference import suggest_pattern
 
 SHORTEST_GAP = 3600.0
 GAP_FACTOR = 20  # a steady stream is silent for 20 mean intervals once in 500 million

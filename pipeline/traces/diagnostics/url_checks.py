@@ -10,18 +10,18 @@ from operators.model.arrays import Flags, Ints
 from operators.stream.table import pair_keys
 from pipeline.common.addresses import hide_addresses
 from pipeline.common.units import size_text
+from pipeline.traces.access_logs.clients import ClientHasher
+from pipeline.traces.access_logs.inference import Reading, as_flags, infer, note_inferred
+from pipeline.traces.access_logs.parsing import Urls, some_of
+from pipeline.traces.access_logs.position_finder import split_names
+from pipeline.traces.access_logs.sample import Fetch, extension
 from pipeline.traces.arrow_text import keys_of
 from pipeline.traces.cells import Cells
 from pipeline.traces.diagnostics.report import SplitUrl, TraceReport, quoted
 from pipeline.traces.numbers import SEGMENT_BYTES
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.urls.clients import ClientHasher
-from pipeline.traces.urls.inference import Reading, as_flags, infer, note_inferred
-from pipeline.traces.urls.parsing import Urls, some_of
-from pipeline.traces.urls.part_names import PartNamer
-from pipeline.traces.urls.patterns import GuardedPattern
-from pipeline.traces.urls.position_finder import split_names
-from pipeline.traces.urls.sample import Fetch, extension
+from pipeline.urls.part_names import PartNamer
+from pipeline.urls.patterns import GuardedPattern
 
 PATHS_KEPT = 2000
 URLS_SHOWN = 3

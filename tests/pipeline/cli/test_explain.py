@@ -14,9 +14,9 @@ from pipeline import offline
 from pipeline.cli.main import hrs
 from pipeline.explain.ranking import Ranking
 from pipeline.flow import Sinks
+from pipeline.synthetic.csv_writer import write_csv
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.synthetic.csv_writer import write_csv
 from tests.support.jobs import flags_of, run
 from tests.support.streams import START, at_hours, decisions, stream
 

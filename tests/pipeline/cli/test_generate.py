@@ -5,9 +5,9 @@ from click.testing import CliRunner
 
 from operators.records import Requests
 from pipeline.cli.main import hrs
+from pipeline.synthetic.requests import generate
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.requests import generate
 
 ARGUMENTS = ["generate", "--requests", "70000", "--days", "2", "--sizes"]
 

@@ -2,7 +2,7 @@ import pytest
 from click.testing import CliRunner
 
 from pipeline.cli.main import hrs
-from pipeline.traces.synthetic.csv_writer import write_csv
+from pipeline.synthetic.csv_writer import write_csv
 from tests.support.jobs import run
 from tests.support.streams import stream
 

@@ -1,10 +1,10 @@
 import pytest
 
 from operators.records import Requests
+from pipeline.synthetic.csv_writer import write_csv
+from pipeline.synthetic.requests import generate
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.csv_writer import write_csv
-from pipeline.traces.synthetic.requests import generate
 from tests.support.jobs import changes_of, read_lines, run
 
 

@@ -3,7 +3,7 @@ import sys
 from bytewax.recovery import init_db_dir
 
 from pipeline.kafka.replay import Replay
-from pipeline.traces.synthetic.csv_writer import write_csv
+from pipeline.synthetic.csv_writer import write_csv
 from tests.support.jobs import PATIENCE, Job, changes_of, read_lines, read_topic
 from tests.support.kafka_server import free_port
 

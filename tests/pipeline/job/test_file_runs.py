@@ -10,9 +10,9 @@ import pytest
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.offline import decide
+from pipeline.synthetic.csv_writer import write_csv
+from pipeline.synthetic.requests import generate
 from pipeline.traces.settings import GenerateSettings
-from pipeline.traces.synthetic.csv_writer import write_csv
-from pipeline.traces.synthetic.requests import generate
 from tests.support.jobs import HRS, Job, changes_of, read_lines, refusal, run
 from tests.support.kafka_server import free_port
 

@@ -17,9 +17,9 @@ from pipeline.job.settings import JobSettings
 from pipeline.kafka.admin import Admin
 from pipeline.kafka.replay import Replay
 from pipeline.offline import decide
+from pipeline.synthetic.playback import generate_parts
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import GenerateSettings, TraceSettings
-from pipeline.traces.synthetic.playback import generate_parts
 from tests.support.jobs import changes_of, create_requests, flags_of, read_topic, run, send
 from tests.support.producers import producer_for
 

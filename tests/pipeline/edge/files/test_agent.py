@@ -202,7 +202,7 @@ def test_while_kafka_is_down_nginx_serves_and_the_sweep_goes_on(folder, origin, 
 # The interpreter may be where only root can read, so all is loaded before the user changes.
 AS_ANOTHER_USER = """
 import encodings.idna, encodings.utf_8_sig, grp, os
-import pipeline.cli.edge, pipeline.edge.files.agent
+import pipeline.cli.edge, pipeline.edge.backends.files.agent
 from pipeline.cli.main import main
 os.setgroups([grp.getgrnam("www-data").gr_gid]); os.setgid(4321); os.setuid(4321); os.umask(0o077)
 main()

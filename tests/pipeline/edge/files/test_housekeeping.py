@@ -3,9 +3,9 @@ import time
 
 import pytest
 
-from pipeline.edge.files.folders import StoreFolders
-from pipeline.edge.files.housekeeping import Housekeeper
-from pipeline.edge.files.store import FileStore
+from pipeline.edge.backends.files.folders import StoreFolders
+from pipeline.edge.backends.files.housekeeping import Housekeeper
+from pipeline.edge.backends.files.store import FileStore
 
 
 @pytest.fixture

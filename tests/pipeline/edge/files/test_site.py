@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from pipeline.cli.main import hrs
-from pipeline.edge.files.layout import UrlLayout
+from pipeline.edge.backends.files.layout import UrlLayout
 
 LAYOUT = UrlLayout(["/files/{video}.mp4", "/hls/{video}/index.m3u8", "/{video}"])
 

@@ -1,6 +1,6 @@
 import pytest
 
-from pipeline.edge.proxy_cache import agent, removal_worker
+from pipeline.edge.agent import agent, removal_worker
 
 
 @pytest.fixture(autouse=True)

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.edge.proxy_cache.agent_dir import AgentDir
-from pipeline.edge.proxy_cache.index import CacheIndex, CacheItem
-from pipeline.edge.proxy_cache.nginx import reading
-from pipeline.edge.proxy_cache.nginx.entries import HEADER, KEY_AT, read_entry
-from pipeline.edge.proxy_cache.nginx.folder import CacheFolder
-from pipeline.edge.proxy_cache.nginx.keys import KeyParser
+from pipeline.edge.agent.agent_dir import AgentDir
+from pipeline.edge.agent.index import CacheIndex, CacheItem
+from pipeline.edge.backends.nginx import reading
+from pipeline.edge.backends.nginx.entries import HEADER, KEY_AT, read_entry
+from pipeline.edge.backends.nginx.folder import CacheFolder
 from pipeline.errors import HrsError
+from pipeline.urls.cache_keys import KeyParser
 from tests.support.driven import Driven
 
 NAME = "0123456789abcdef" * 2

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.edge.proxy_cache.access_log import AccessLogEntry
-from pipeline.edge.proxy_cache.index import CacheIndex
-from pipeline.edge.proxy_cache.purge import MOST_COPIES, PurgedCache
+from pipeline.edge.agent.access_log import AccessLogEntry
+from pipeline.edge.agent.index import CacheIndex
+from pipeline.edge.backends.purge import MOST_COPIES, PurgedCache
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
 from tests.support.driven import VIDEO_PATHS, Driven

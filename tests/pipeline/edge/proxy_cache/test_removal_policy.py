@@ -5,10 +5,10 @@ import time
 import pytest
 
 from hrs_cache import CacheMirror
-from pipeline.edge.proxy_cache.agent_dir import AgentDir
-from pipeline.edge.proxy_cache.index import BLOCK, CacheIndex, CacheItem
-from pipeline.edge.proxy_cache.metrics import AgentStatus
-from pipeline.edge.proxy_cache.removal_policy import BATCH, RemovalPolicy, RemovalRules
+from pipeline.edge.agent.agent_dir import AgentDir
+from pipeline.edge.agent.index import BLOCK, CacheIndex, CacheItem
+from pipeline.edge.agent.metrics import AgentStatus
+from pipeline.edge.agent.removal_policy import BATCH, RemovalPolicy, RemovalRules
 from tests.support.decisions import change, contents
 
 START = 1_800_000_000

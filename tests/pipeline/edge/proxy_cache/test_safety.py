@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.edge.proxy_cache.nginx import tombstones
-from pipeline.edge.proxy_cache.nginx.control import ControlClient
+from pipeline.edge.backends.nginx import tombstones
+from pipeline.edge.backends.nginx.control import ControlClient
 from tests.support.decisions import publish
 from tests.support.driven import Driven, keys_in
 from tests.support.edge import eventually

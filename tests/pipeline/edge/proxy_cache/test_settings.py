@@ -4,8 +4,8 @@ import pytest
 from click.testing import CliRunner
 
 from pipeline.cli.main import hrs
-from pipeline.edge.proxy_cache.access_log import AccessLogReader, last_entries
-from pipeline.edge.proxy_cache.nginx.keys import KeyParser
+from pipeline.edge.agent.access_log import AccessLogReader, last_entries
+from pipeline.urls.cache_keys import KeyParser
 from tests.support.driven import Driven
 
 KEYS = KeyParser(["/files/{video}.mp4", "/vod/*/{video}/index.m3u8", "/raw/{video}"])

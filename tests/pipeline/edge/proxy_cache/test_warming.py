@@ -4,11 +4,11 @@ import shutil
 
 import pytest
 
-from pipeline.edge.proxy_cache.access_log import AccessLogEntry
-from pipeline.edge.proxy_cache.metrics import AgentStatus
-from pipeline.edge.proxy_cache.request_profile import RequestProfile
-from pipeline.edge.proxy_cache.warming import CacheWarmer
-from pipeline.traces.urls.video_paths import VideoPaths
+from pipeline.edge.agent.access_log import AccessLogEntry
+from pipeline.edge.agent.metrics import AgentStatus
+from pipeline.edge.agent.request_profile import RequestProfile
+from pipeline.edge.agent.warming import CacheWarmer
+from pipeline.urls.video_paths import VideoPaths
 from tests.support.driven import VIDEO_PATHS, Driven
 from tests.support.edge import eventually
 from tests.support.kafka_server import free_port

@@ -6,8 +6,8 @@ import threading
 import pytest
 
 from pipeline.errors import HrsError
+from pipeline.tailing.shipping import send_log
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.tailing.shipping import send_log
 from tests.support.logs import Hit, combined
 
 
@@ -35,7 +35,7 @@ def log(tmp_path):
 
 @pytest.fixture
 def run(log, tmp_path, monkeypatch):
-    monkeypatch.setattr("pipeline.traces.tailing.shipping.POLL_SECONDS", 0)
+    monkeypatch.setattr("pipeline.tailing.shipping.POLL_SECONDS", 0)
 
     def run(refuses=False, from_end=False, parts=False):
         sender, settings = Sender(refuses), TraceSettings(video_pattern=r"/(\w+)/", parts=parts)

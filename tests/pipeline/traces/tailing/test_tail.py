@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 
 from pipeline.errors import HrsError
+from pipeline.tailing.tail import LogTailer
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.tailing.tail import LogTailer
 
 
 def lines(*videos, file="a.mp4"):
@@ -83,7 +83,7 @@ def test_renaming_loses_nothing_that_a_slow_worker_still_writes(log, follow):
 
 
 def test_a_renamed_file_is_let_go_with_its_last_line(log, follow, monkeypatch):
-    monkeypatch.setattr("pipeline.traces.tailing.growing.LINGER_SECONDS", 0)
+    monkeypatch.setattr("pipeline.tailing.growing.LINGER_SECONDS", 0)
     log.write_text(lines("a").rstrip())
     news = follow(log)
     assert news() == []

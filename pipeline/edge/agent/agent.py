@@ -1,0 +1,287 @@
+"""The agent's main loop: follow one edge's decisions, watch the cache, and remove."""
+
+import contextlib
+import logging
+import math
+import queue
+import sqlite3
+import threading
+import time
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+
+from hrs_cache.decisions import Change, Contents
+from pipeline.common.metrics_server import serve
+from pipeline.common.units import time_text
+from pipeline.edge.agent import checks
+from pipeline.edge.agent.access_log import AccessLogEntry, AccessLogReader
+from pipeline.edge.agent.agent_dir import AgentDir
+from pipeline.edge.agent.backend import CacheBackend
+from pipeline.edge.agent.client import AGENT
+from pipeline.edge.agent.index import CacheIndex
+from pipeline.edge.agent.metrics import AgentStatus
+from pipeline.edge.agent.removal_policy import BATCH, RemovalPolicy
+from pipeline.edge.agent.removal_worker import RemovalWorker
+from pipeline.edge.agent.request_profile import RequestProfile
+from pipeline.edge.agent.site import ProxySite
+from pipeline.edge.agent.warming import CacheWarmer
+from pipeline.edge.backends.nginx.cache import NginxCache
+from pipeline.edge.backends.purge import PurgedCache
+from pipeline.edge.common.consumer import DecisionConsumer, Message, SuspendMessage
+from pipeline.edge.common.prefetch import PrefetchQueue
+from pipeline.errors import HrsError
+from pipeline.kafka.settings import KafkaSettings
+
+IDLE_SECONDS = 0.05
+COMMIT_SECONDS = 1
+RETRY_SECONDS = 2  # after an error of the disk
+QUEUED_DECISIONS = 1000
+FLUSH_SECONDS = 15  # at a stop, for Kafka to confirm the last of the log
+
+log = logging.getLogger(__name__)
+
+LogSender = Callable[[Path, threading.Event], None]  # takes the file of its position
+
+
+def run(
+    site: ProxySite, kafka: KafkaSettings, send_log: LogSender | None, stop: threading.Event
+) -> None:
+    """Work until `stop` is set. Once the agent has started, no error of the disk ends it."""
+    settings, status = site.settings, AgentStatus()
+    agent_dir = AgentDir(site.agent_dir, settings.edge, settings.dry_run)
+    try:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(agent_dir.opened())
+            if address := settings.metrics_address:
+                stack.enter_context(serve(address, status.registry(), status.health_error))
+            path = None if settings.dry_run else agent_dir.index
+            index = CacheIndex(path, site.meaning(), site.naming())
+            stack.callback(index.close)
+            agent = _Agent(site, kafka, agent_dir, index, status, stop)
+            stack.enter_context(contextlib.closing(agent)).run(send_log)
+    except sqlite3.Error as error:
+        raise HrsError(f"cannot keep the index {agent_dir.index}: {error}") from None
+
+
+class _Agent:
+    """One loop owns the index and the mirror. Kafka and prefetches have threads of their own."""
+
+    def __init__(
+        self,
+        site: ProxySite,
+        kafka: KafkaSettings,
+        agent_dir: AgentDir,
+        index: CacheIndex,
+        status: AgentStatus,
+        stop: threading.Event,
+    ) -> None:
+        settings = site.settings
+        self._site, self._kafka, self._agent_dir, self._index = site, kafka, agent_dir, index
+        self._status, self._stop = status, stop
+        self._consumer = DecisionConsumer(kafka, settings.edge)
+        self._mirror = self._consumer.mirrors[settings.edge]
+        self._decisions: queue.Queue[Message | None] = queue.Queue(QUEUED_DECISIONS)
+        self._failures: list[Exception] = []
+        self._log = AccessLogReader(site.access_log, index.note("log"))
+        self._log_is_old = index.note("log") is None
+        self._cache: CacheBackend = (
+            NginxCache(site, index, self._mirror.wants, status)
+            if site.zones
+            else PurgedCache(site, index)
+        )
+        self._policy = RemovalPolicy(index, self._mirror, agent_dir, site.rules())
+        self._worker = RemovalWorker(self._cache, index, status, settings.dry_run)
+        self._profile = RequestProfile(settings.video_paths)
+        self._prefetcher = PrefetchQueue(self._warm)
+        self._prefetched: deque[AccessLogEntry] = deque()
+        self._downloads = 0 if settings.dry_run else settings.downloads
+        self._pause: str | None = "starting"
+        self._commit_at = 0.0
+
+    def run(self, send_log: LogSender | None) -> None:
+        if self._site.settings.dry_run:
+            self._show_checks()
+            self._start(self._follow)
+        else:
+            self._start(self._follow)
+            self._load()
+            for check in checks.of_cache(self._site, self._index):
+                if check.result == "FIX":
+                    log.warning("%s: %s", check.subject, check.text, extra={"unlimited": True})
+        for _ in range(self._downloads):
+            self._start(lambda: self._prefetcher.run(self._stop))
+        sender = self._start(
+            lambda: send_log and send_log(self._agent_dir.log_position, self._stop)
+        )
+        try:
+            self._loop()
+        finally:
+            self._stop.set()
+            sender.join(FLUSH_SECONDS)
+        if self._failures:
+            raise self._failures[0]
+
+    def close(self) -> None:
+        self._log.close()
+        self._cache.close()
+
+    def _show_checks(self) -> None:
+        found = list(checks.of_connections(self._site, self._kafka))
+        try:
+            self._cache.load()
+            found += checks.of_cache(self._site, self._index)
+        finally:
+            print(checks.screen(found), flush=True)
+
+    def _loop(self) -> None:
+        error: Exception | None = None
+        while not self._stop.is_set():
+            began = time.monotonic()
+            try:
+                if error:
+                    self._index.reopen(error)
+                    self._load()
+                    self._commit()
+                    log.info("the disk works again")
+                    error = None
+                if not self._step():
+                    time.sleep(IDLE_SECONDS)
+                if time.monotonic() > self._commit_at or self._stop.is_set():
+                    self._commit()
+            except (OSError, sqlite3.Error, HrsError) as failure:
+                error = failure
+                self._report_error(failure)
+                # Loading a large cache is slow, and must not take most of the time.
+                self._stop.wait(max(RETRY_SECONDS, 4 * (time.monotonic() - began)))
+
+    def _load(self) -> None:
+        self._cache.load()
+        self._policy.reconcile()
+        index = self._index
+        log.info("found %d items of videos, and %d others", index.items, index.other_items)
+
+    def _step(self) -> bool:
+        """Do a bounded amount of each kind of work. Return True if more is waiting."""
+        if self._cache.changes_unknown():
+            self._load()
+        served = self._log.read()
+        if self._downloads:
+            self._profile.learn([request for request in served if request.agent != AGENT])
+        if self._site.max_sizes and not self._log_is_old:
+            self._note_hits(served)
+        served += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
+        for item in self._cache.arrivals(served, self._log_is_old):
+            self._policy.on_store(item)
+        self._log_is_old &= not self._log.at_end
+        for _ in range(self._decisions.qsize()):
+            self._apply(self._decisions.get())
+        now = time.time()
+        # What is queued now may admit what would be removed.
+        is_ready = self._worker.is_ready() and self._decisions.empty()
+        if is_ready:
+            self._worker.remove(self._policy.removals(now))
+        self._report(now)
+        has_backlog = is_ready and self._policy.has_backlog
+        return has_backlog or not self._log.at_end or not self._decisions.empty()
+
+    def _note_hits(self, served: list[AccessLogEntry]) -> None:
+        now = time.time()
+        for request in served:
+            # The logged cache status is that of the first slice only.
+            if request.outcome == "miss" and request.bytes <= (self._site.slice_bytes or math.inf):
+                continue
+            video, file = self._site.part_of(request.target)
+            if video and request.status < 400:
+                for part in (file, *self._site.slices_of(file, request)):
+                    self._policy.on_hit(video, part, now)
+
+    def _apply(self, decision: Message | None) -> None:
+        if decision is None:
+            self._policy.on_caught_up()
+        elif isinstance(decision, SuspendMessage):
+            self._policy.on_suspension(decision)
+        else:
+            update = self._consumer.apply(decision)
+            if isinstance(decision, Contents) and decision.part != decision.parts:
+                return
+            for video in update.evict:
+                self._prefetcher.cancel(video)
+            wanted = self._policy.on_decision(isinstance(decision, Change), update, time.time())
+            for video in wanted if self._downloads else ():
+                self._prefetcher.add(video)
+
+    def _report(self, now: float) -> None:
+        status, index, policy = self._status, self._index, self._policy
+        pause = fault = policy.fault(now)
+        # A quiet edge gets few decisions. Silence is an error only once misses pile up.
+        if fault and policy.in_step and policy.overdue(now) < BATCH:
+            fault = None
+        if suspension := policy.suspension(now):
+            pause = f"the job asks so until {time_text(suspension.until)}: {suspension.reason!r}"
+        if pause != self._pause:
+            if pause:
+                log.log(
+                    logging.WARNING if suspension else logging.INFO, "removing nothing: %s", pause
+                )
+            else:
+                log.info("obeying the job as of change %d", self._mirror.seq)
+        self._pause = pause
+        status.error = self._worker.error or (None if suspension else fault)
+        status.removing, status.suspended = not (pause or self._worker.error), bool(suspension)
+        status.held_bytes, status.held_items = index.bytes, index.items
+        status.other_items, status.decided_at = index.other_items, policy.decided_at
+        status.updated = time.monotonic()
+        if not (policy.has_backlog and status.removing):
+            status.caught_up_at = status.updated
+
+    def _report_error(self, error: Exception) -> None:
+        status = self._status
+        text = (
+            f"{self._agent_dir.index}: {error}" if isinstance(error, sqlite3.Error) else str(error)
+        )
+        if text != status.error:
+            log.warning("removing nothing until this is fixed: %s", text)
+        status.error, status.removing, status.updated = text, False, time.monotonic()
+        status.disk_errors += 1
+
+    def _commit(self) -> None:
+        if not self._log_is_old and (position := self._log.position()) != self._index.note("log"):
+            self._index.set_note("log", position)
+        self._index.commit()
+        self._status.backlog_bytes = self._policy.backlog_bytes(time.time())
+        self._commit_at = time.monotonic() + COMMIT_SECONDS
+
+    def _follow(self) -> None:
+        """Queue the edge's messages, and one None when the topic's history has been read."""
+        caught_up = False
+        for item in self._consumer.messages():
+            if self._stop.is_set():
+                return
+            if item:
+                self._decisions.put(item[1])
+            elif not caught_up:
+                caught_up = True
+                self._decisions.put(None)
+
+    def _warm(self, video: str) -> None:
+        site = self._site
+        warmer = CacheWarmer(video, site.prefetch_address, site.paths, self._profile, self._status)
+        try:
+            warmer.run()
+        finally:
+            self._prefetched.extend(warmer.served)
+
+    def _start(self, work: Callable[[], object]) -> threading.Thread:
+        """Run `work` in a thread whose failure ends the agent."""
+
+        def guarded() -> None:
+            try:
+                work()
+            except Exception as error:
+                self._failures.append(error)
+                self._stop.set()
+
+        thread = threading.Thread(target=guarded, daemon=True)
+        thread.start()
+        return thread

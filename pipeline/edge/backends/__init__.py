@@ -1,0 +1,1 @@
+"""The caches that the agent can drive."""

@@ -1,0 +1,104 @@
+"""Any cache that takes HTTP PURGE, as a backend. Its items are the URLs in its access log."""
+
+import logging
+import re
+import time
+from collections.abc import Iterator
+from http import HTTPStatus
+
+from pipeline.edge.agent.access_log import AccessLogEntry
+from pipeline.edge.agent.backend import Outcome, UnremovableError
+from pipeline.edge.agent.client import CacheClient
+from pipeline.edge.agent.index import CacheIndex, CacheItem
+from pipeline.edge.agent.site import ProxySite
+
+STORED = (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT, HTTPStatus.NOT_MODIFIED)
+NOT_STORED = ("pass", "hitpass", "hitmiss", "pipe", "synth", "bypass")  # as the logged cache status
+# 404 and 412 are how Squid, Traffic Server and ngx_cache_purge say that they had no copy.
+GONE = (HTTPStatus.OK, HTTPStatus.NO_CONTENT, HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED)
+NAME = re.compile(r"[\w.:\[\]-]* /[!-~]*", re.ASCII)  # HOST TARGET, as a request can carry them
+# Each token in a query makes a new URL. Beyond these, a part's oldest are left to the cache's LRU.
+MOST_COPIES = 8
+
+log = logging.getLogger(__name__)
+
+
+class PurgedCache:
+    """Implements `CacheBackend`. It cannot see what the cache drops by itself."""
+
+    def __init__(self, site: ProxySite, index: CacheIndex) -> None:
+        self._client, self._index, self._site = CacheClient(site.purge_address), index, site
+        self._warned_of_query = False
+
+    def changes_unknown(self) -> bool:
+        return False
+
+    def load(self) -> None:
+        """The stored index is all that can be known."""
+
+    def arrivals(self, served: list[AccessLogEntry], are_old: bool) -> Iterator[CacheItem]:
+        now = time.time()
+        for request in served:
+            if not (item := self._item_of(request)) or not item.video:
+                continue
+            copies = self._index.of_part(item.video, item.part or "")
+            known = next((copy for copy in copies if copy.name == item.name), None)
+            if known and request.outcome != "miss":
+                if item.bytes > known.bytes:  # the first request did not tell the file's size
+                    self._index.put(known._replace(bytes=item.bytes))
+            elif request.outcome == "hit" and copies and "?" in item.name:
+                self._warn_of_query()  # it may be a known copy, which must not count twice
+            else:
+                # Not purged: if the key has no query after all, that would remove a wanted file.
+                for oldest in () if known else copies[: 1 - MOST_COPIES]:
+                    self._index.forget(oldest.name)
+                is_inherited = are_old or request.outcome == "hit"
+                yield item if is_inherited else item._replace(stored=now, since=now)
+
+    def check(self) -> None:
+        self._purge("", "/hrs-edge-probe")
+
+    def remove(self, items: list[CacheItem]) -> Iterator[Outcome]:
+        for item in items:
+            try:
+                self._purge(*item.name.split(" "))
+                yield item, None
+            except UnremovableError as error:
+                yield item, error
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _item_of(self, request: AccessLogEntry) -> CacheItem | None:
+        """Return the video's file that the cache holds after a request, if there is one."""
+        site = self._site
+        if request.status not in STORED or request.outcome in NOT_STORED:
+            return None
+        target = request.target
+        if site.settings.ignore_query:
+            path, _, query = target.partition("?")
+            target = f"{path}?{site.namer.kept_query(query)}".removesuffix("?")
+        name = f"{request.headers.get('host', '')} {target}"
+        video, part = site.part_of(target)
+        if not (video and video.isprintable() and NAME.fullmatch(name)):
+            return None
+        size = request.first + request.bytes
+        if site.slice_bytes:  # PURGE takes no range, so a file stays while its start is wanted
+            return CacheItem(name, video, size, stored=0, part=f"{part}@0")
+        return CacheItem(name, video, request.length or size, stored=0, part=part)
+
+    def _warn_of_query(self) -> None:
+        if not self._warned_of_query:
+            self._warned_of_query = True
+            log.warning(
+                "the cache had a hit on a query that the agent has not seen. If its key has no "
+                "query, give --ignore-query"
+            )
+
+    def _purge(self, host: str, target: str) -> None:
+        status = self._client.ask("PURGE", target, {"Host": host} if host else {}).status
+        answer = f"{self._client.address} answered PURGE with {status}"
+        if status in (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_URI_TOO_LONG) and host:
+            raise UnremovableError(answer)
+        if status not in GONE:
+            raise ConnectionError(answer)

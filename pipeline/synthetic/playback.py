@@ -1,0 +1,153 @@
+"""Generated playback: each request becomes a viewing, with a row for each segment fetched.
+
+Video lengths are log-normal, and a segment's size varies with its scene. A player fills its buffer
+at once, then keeps pace. It starts one rendition low, and its bandwidth may change once on the
+way. Viewers leave at a falling rate (Weibull), so many go early and those who stay tend to finish.
+"""
+
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.random import Generator
+from scipy.special import ndtri
+
+from operators.model.arrays import Floats, Ints, Texts
+from operators.records import Requests
+from operators.stream.columns import Columns
+from operators.stream.hashing import keys_of
+from pipeline.evaluation.settings import PlaybackSettings
+from pipeline.synthetic.requests import BATCH_ROWS, generate
+from pipeline.traces.settings import GenerateSettings
+
+LENGTH_SPREAD = 0.8  # the standard deviation of a length's logarithm
+SCENE_SWING = 0.25  # a segment's size is within this share of its rendition's mean
+BUFFERED = 3  # segments fetched at the start, at BUFFER_SPEED times the pace of playing
+BUFFER_SPEED = 10
+LEAVING_SHAPE = 0.6
+RESUMING = 0.1  # the share of viewings that start inside the video
+SWITCHING = 0.3  # and of those that change rendition
+PARTS_PER_RENDITION = 10**6  # the key 2000017 is that of 2/17: second rendition, segment 17
+
+
+@dataclass(frozen=True)
+class _Viewings(Columns):
+    start: Floats
+    video: Texts
+    video_key: Ints
+    edge: Texts
+    client: Ints
+    first: Ints  # segment
+    segments: Ints  # how many are fetched
+    switch: Ints  # how many before the rendition changes
+    renditions: Ints  # two columns: before the switch and after
+
+
+def generate_parts(shape: GenerateSettings, habits: PlaybackSettings) -> Iterator[Requests]:
+    """Yield exactly `shape.requests` segment requests, of as many viewings as that takes."""
+
+    def rows_of(viewings: int) -> int:
+        starts = generate(replace(shape, requests=viewings))
+        return sum(int(drawn.segments.sum()) for drawn in _draw(starts, habits, shape.seed))
+
+    sample = min(shape.requests, BATCH_ROWS)
+    viewings, rows = sample, rows_of(sample)
+    while True:
+        viewings = math.ceil(viewings * 1.002 * shape.requests / rows)
+        if (rows := rows_of(viewings)) >= shape.requests:
+            break
+    left = shape.requests
+    for batch in play(generate(replace(shape, requests=viewings)), habits, shape.seed):
+        yield batch[:left]
+        if (left := left - len(batch)) <= 0:
+            return
+
+
+def play(starts: Iterable[Requests], habits: PlaybackSettings, seed: int = 0) -> Iterator[Requests]:
+    """Play each request of a trace to its viewing's end. Yield the segments in time order."""
+    watching: list[_Viewings] = []
+    now = -math.inf
+    for drawn in _draw(starts, habits, seed):
+        batch_of = np.cumsum(drawn.segments) // BATCH_ROWS
+        for rows in np.split(np.arange(len(drawn)), np.flatnonzero(np.diff(batch_of)) + 1):
+            viewings = _Viewings.concat([*watching, drawn[rows]])
+            before, now = now, viewings.start[-1]
+            if len(batch := _segments(viewings, before, now, habits)):
+                yield batch
+            watching = [viewings[_fetched(viewings, now, habits) < viewings.segments]]
+    for viewings in watching:
+        yield _segments(viewings, now, math.inf, habits)
+
+
+def _draw(starts: Iterable[Requests], habits: PlaybackSettings, seed: int) -> Iterator[_Viewings]:
+    random, clients = np.random.default_rng([seed, 1]), 0
+    for batch in starts:
+        if len(requests := batch[~batch.negative]):
+            yield _viewings(requests, clients + 1, habits, random)
+            clients += len(requests)
+
+
+def _viewings(
+    requests: Requests, first_client: int, habits: PlaybackSettings, random: Generator
+) -> _Viewings:
+    count, keys = len(requests), keys_of(requests.video)
+    seconds = 60 * habits.video_minutes * np.exp(LENGTH_SPREAD * ndtri(_fraction(keys)))
+    length = np.minimum(np.ceil(seconds / habits.segment_seconds), PARTS_PER_RENDITION)
+    first = np.floor(length * random.random(count) * (random.random(count) < RESUMING))
+    share = (
+        habits.patience * random.weibull(LEAVING_SHAPE, count) / math.log(2) ** (1 / LEAVING_SHAPE)
+    )
+    segments = np.clip(np.ceil(share * length), 1, length - first).astype(np.int64)
+    switch = np.where(random.random(count) < SWITCHING, random.integers(segments), segments)
+    # The better of two draws, so higher renditions are the more common.
+    renditions = random.integers(len(habits.renditions), size=(count, 2, 2)).max(axis=2)
+    return _Viewings(
+        start=requests.time,
+        video=requests.video,
+        video_key=keys,
+        edge=requests.edge,
+        client=first_client + np.arange(count),
+        first=first.astype(np.int64),
+        segments=segments,
+        switch=switch,
+        renditions=renditions,
+    )
+
+
+def _segments(
+    viewings: _Viewings, since: float, until: float, habits: PlaybackSettings
+) -> Requests:
+    """Return the requests from `since` up to, but not at, `until`."""
+    done = _fetched(viewings, since, habits)
+    due = _fetched(viewings, until, habits) - done
+    row = np.repeat(np.arange(len(viewings)), due)
+    step = np.arange(len(row)) - (np.cumsum(due) - due - done)[row]
+    paces = np.minimum(step, BUFFERED) / BUFFER_SPEED + np.maximum(step - BUFFERED, 0)
+    time = np.clip(np.round(viewings.start[row] + paces * habits.segment_seconds, 3), since, until)
+    order = np.argsort(time, kind="stable")
+    of, step = viewings[row[order]], step[order]
+    rendition = np.where(step < of.switch, *of.renditions.T)
+    rendition = np.maximum(rendition - (step == 0), 0)
+    segment = of.first + step
+    scene = 1 + SCENE_SWING * (2 * _fraction(of.video_key + segment + 1) - 1)
+    size = np.sort(habits.renditions)[rendition] * 1e6 / 8 * habits.segment_seconds * scene
+    part = (rendition + 1) * PARTS_PER_RENDITION + segment
+    names = np.array([f"{number + 1}/*" for number in range(len(habits.renditions))], object)
+    columns = {"part": part, "client": of.client, "rendition": names[rendition]}
+    return Requests.of(time[order], of.video, of.edge, size, position=segment, **columns)
+
+
+def _fetched(viewings: _Viewings, time: float, habits: PlaybackSettings) -> Ints:
+    """Count the segments that each viewing has asked for before `time`."""
+    paces = (time - viewings.start) / habits.segment_seconds
+    steps = np.minimum(paces * BUFFER_SPEED, paces + BUFFERED - BUFFERED / BUFFER_SPEED)
+    return np.clip(np.ceil(steps), 0, viewings.segments).astype(np.int64)
+
+
+def _fraction(keys: Ints) -> Floats:
+    """Scatter keys evenly between 0 and 1, so that a video is the same whenever it is played."""
+    mixed = keys.view(np.uint64) * np.uint64(0xD6E8FEB86659FD93)
+    mixed = (mixed ^ mixed >> np.uint64(32)) * np.uint64(0xD6E8FEB86659FD93)
+    return ((mixed >> np.uint64(32)) + 0.5) / 2**32
