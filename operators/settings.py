@@ -41,69 +41,98 @@ Positive = Annotated[float, Meta(gt=0, le=1e9)]
 NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
 
 
-def _about(description: str) -> Meta:
-    return Meta(description=description)
+def about(
+    description: str, *, loud: bool = False, **only_with: bool | str | tuple[str, ...]
+) -> Meta:
+    """Describe a setting, and say where it applies.
+
+    Each keyword names another setting or flag, and what it must be: one of some choices, set
+    (True) or not set (False). Commands warn of a flag that does not apply. A `loud` setting gets
+    the warning even if it comes from a file or a variable, which may serve several commands.
+    """
+    needs = {name: (want,) if isinstance(want, str) else want for name, want in only_with.items()}
+    return Meta(description=description, extra={"needs": needs, "loud": loud})
 
 
 class ModelSettings(Struct, frozen=True, kw_only=True):
-    """The model's hyper-parameters. Those marked with a preset's name apply to it alone."""
+    """The model's hyper-parameters."""
 
-    model: Annotated[Literal["pooled", "paper"], _about("The model's preset.")] = "pooled"
+    model: Annotated[Literal["pooled", "paper"], about("The model's preset.")] = "pooled"
     tick_hours: Annotated[
-        Positive, _about("Δt: hours between intensity updates, and between paper's rankings.")
+        Positive, about("Δt: hours between intensity updates, and between paper's rankings.")
     ] = 1.0
-    refit_hours: Annotated[Positive, _about("ΔT: hours between refits, and their window.")] = 48.0
-    negative_events: Annotated[bool, _about("Make a negative event of each silence.")] = True
-    silence_hours: Annotated[Positive, _about("Hours without a request that make a silence.")] = (
-        12.0
-    )
-    forget_after: Annotated[Positive, _about("Hours after which a silent video is dropped.")] = (
+    refit_hours: Annotated[Positive, about("ΔT: hours between refits, and their window.")] = 48.0
+    negative_events: Annotated[bool, about("Make a negative event of each silence.")] = True
+    silence_hours: Annotated[
+        Positive, about("Hours without a request that make a silence.", negative_events=True)
+    ] = 12.0
+    forget_after: Annotated[Positive, about("Hours after which a silent video is dropped.")] = (
         1440.0
     )
-    viewing_gap: Annotated[float, Meta(ge=0), _about(ABOUT_VIEWING_GAP)] = VIEWING_GAP
-    delta1: Annotated[Positive, _about("δ1: the decay of restraint, per hour.")] = 1.5
-    max_iterations: Annotated[int, Meta(gt=0), _about("The most L-BFGS steps in one fit.")] = 60
+    viewing_gap: Annotated[float, Meta(ge=0), about(ABOUT_VIEWING_GAP)] = VIEWING_GAP
+    delta1: Annotated[Positive, about("δ1: the decay of restraint, per hour.")] = 1.5
+    max_iterations: Annotated[int, Meta(gt=0), about("The most L-BFGS steps in one fit.")] = 60
     key_groups: Annotated[
-        int, Meta(gt=0, le=1024), _about("Shards of the state; at least the number of processes.")
+        int, Meta(gt=0, le=1024), about("Shards of the state; at least the number of processes.")
     ] = 8
 
     time_scales: Annotated[
-        tuple[Positive, ...], Meta(min_length=1), _about("pooled: Φ's time scales, in hours.")
+        tuple[Positive, ...],
+        Meta(min_length=1),
+        about("Φ's time scales, in hours.", model="pooled"),
     ] = (1 / 30, 1 / 6, 1.0, 5.0, 24.0, 144.0, 1440.0)
-    other_edges: Annotated[bool, _about("pooled: requests at other edges excite too.")] = True
-    trends: Annotated[bool, _about("pooled: rising videos get weights of their own.")] = True
-    rhythms: Annotated[bool, _about("pooled: learn when crawlers and loops return.")] = True
-    calibration: Annotated[bool, _about("pooled: correct λ by the latest hits at each age.")] = True
+    other_edges: Annotated[bool, about("Requests at other edges excite too.", model="pooled")] = (
+        True
+    )
+    trends: Annotated[bool, about("Rising videos get weights of their own.", model="pooled")] = True
+    rhythms: Annotated[bool, about("Learn when crawlers and loops return.", model="pooled")] = True
+    calibration: Annotated[
+        bool, about("Correct λ by the latest hits at each age.", model="pooled")
+    ] = True
     self_correction: Annotated[
-        NonNegative, _about("pooled: α, how soon a video counts as much watched; 0 is off.")
+        NonNegative, about("α, how soon a video counts as much watched; 0 is off.", model="pooled")
     ] = 0.2
-    shrinkage: Annotated[Positive, _about("pooled: ρ that ties the regimes together.")] = 1.0
+    shrinkage: Annotated[Positive, about("ρ that ties the regimes together.", model="pooled")] = 1.0
     window_requests: Annotated[
         int,
         Meta(ge=256, le=10**7),
-        _about("pooled: the requests that an edge samples for a refit."),
+        about("The requests that an edge samples for a refit.", model="pooled"),
     ] = 8192
     refresh_growth: Annotated[
         NonNegative,
-        _about("pooled: update a video at its other edges when its requests grow by this."),
+        about(
+            "Update a video at its other edges when its requests grow by this.",
+            model="pooled",
+            other_edges=True,
+        ),
     ] = 0.1
     horizon: Annotated[
-        NonNegative, _about("pooled: look-ahead, in cache turnovers; longer saves writes.")
+        NonNegative, about("Look-ahead, in cache turnovers; longer saves writes.", model="pooled")
     ] = 0.4
 
-    delta0: Annotated[Positive, _about("paper: δ0, the decay of excitation, per hour.")] = 0.5
-    rho_beta: Annotated[NonNegative, _about("paper: ρ, the penalty on β.")] = math.exp(5)
-    rho_omega: Annotated[NonNegative, _about("paper: ρ, the penalty on ω.")] = math.exp(5)
-    rho_alpha: Annotated[NonNegative, _about("paper: ρ, the penalty on α.")] = math.exp(5)
-    rho_gamma: Annotated[NonNegative, _about("paper: ρ, the penalty on γ.")] = math.exp(5)
-    softplus_scale: Annotated[Positive, _about("paper: s, the softplus's width.")] = 0.001
+    delta0: Annotated[Positive, about("δ0, the decay of excitation, per hour.", model="paper")] = (
+        0.5
+    )
+    rho_beta: Annotated[NonNegative, about("ρ, the penalty on β.", model="paper")] = math.exp(5)
+    rho_omega: Annotated[NonNegative, about("ρ, the penalty on ω.", model="paper")] = math.exp(5)
+    rho_alpha: Annotated[NonNegative, about("ρ, the penalty on α.", model="paper")] = math.exp(5)
+    rho_gamma: Annotated[NonNegative, about("ρ, the penalty on γ.", model="paper")] = math.exp(5)
+    softplus_scale: Annotated[Positive, about("s, the softplus's width.", model="paper")] = 0.001
     truncation: Annotated[
-        float, Meta(gt=0, lt=1), _about("paper: k_th, the least kernel value that a refit sees.")
+        float,
+        Meta(gt=0, lt=1),
+        about("k_th, the least kernel value that a refit sees.", model="paper"),
     ] = math.exp(-9)
     monte_carlo_samples: Annotated[
-        int, Meta(ge=0), _about("paper: samples per day for the integral; 0 integrates exactly.")
+        int,
+        Meta(ge=0),
+        about("Samples per day for the integral; 0 integrates exactly.", model="paper"),
     ] = 0
-    monte_carlo_seed: Annotated[int, Meta(ge=0), _about("paper: the seed of those samples.")] = 0
+    monte_carlo_seed: Annotated[
+        int,
+        Meta(ge=0),
+        about("The seed of those samples.", model="paper", monte_carlo_samples=True),
+    ] = 0
 
     def __post_init__(self) -> None:
         if self.forget_after <= self.silence_hours:
@@ -156,32 +185,37 @@ def parse_write_budget(text: str) -> WriteBudget:
 class CacheSettings(Struct, frozen=True, kw_only=True):
     """What an edge can hold, and what it is held for. All but `parts` may change at a restart."""
 
-    capacity: Annotated[str, _about("What an edge holds: videos (200) or bytes (500GB).")]
-    parts: Annotated[bool, _about(ABOUT_PARTS)] = False
-    partial: Annotated[bool, _about(ABOUT_PARTIAL)] = False
-    edge_capacity: Annotated[dict[str, str], _about("One edge's own capacity; repeatable.")] = {}
+    capacity: Annotated[str, about("What an edge holds: videos (200) or bytes (500GB).")]
+    parts: Annotated[bool, about(ABOUT_PARTS)] = False
+    partial: Annotated[bool, about(ABOUT_PARTIAL)] = False
+    edge_capacity: Annotated[dict[str, str], about("One edge's own capacity; repeatable.")] = {}
     objective: Annotated[
         Literal["hits", "bytes"] | None,
-        _about("Rank by expected hits, or by bytes saved; hits unless --parts is given."),
+        about("Rank by expected hits, or by bytes saved; hits unless --parts is given."),
     ] = None
-    default_size: Annotated[str, _about("The size of a video whose size is unknown.")] = "100MB"
+    default_size: Annotated[str, about("The size of a video whose size is unknown.")] = "100MB"
     write_budget: Annotated[
         str | None,
-        _about(
+        about(
             "Limit admissions to a share of the misses (30%) or drive writes per day (3dwpd). "
             "Disk writes fall only if the proxy-cache agent is given it too, and may exceed it."
         ),
     ] = None
     prefetch_budget: Annotated[
-        NonNegative, _about("pooled: origin fetches ahead of demand, per request.")
+        NonNegative, about("Origin fetches ahead of demand, per request.", model="pooled")
     ] = 0.0
     prefetch_hours: Annotated[
-        Positive, _about("Hours between prefetch rounds; it shortens the tick.")
+        Positive,
+        about(
+            "Hours between prefetch rounds; it shortens the tick.",
+            model="pooled",
+            prefetch_budget=True,
+        ),
     ] = 1 / 12
     contents_hours: Annotated[
-        Positive, _about("Hours between `contents` messages, at most; keep it below retention.")
+        Positive, about("Hours between `contents` messages, at most; keep it below retention.")
     ] = 24.0
-    delay: Annotated[NonNegative, _about("Seconds until a decision acts, for counting hits.")] = 5.0
+    delay: Annotated[NonNegative, about("Seconds until a decision acts, for counting hits.")] = 5.0
 
     def __post_init__(self) -> None:
         force_setattr(self, "parts", self.parts or self.partial)

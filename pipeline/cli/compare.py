@@ -10,7 +10,7 @@ import msgspec
 
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
 from pipeline.cli.arguments import prints_to_output, takes_trace
-from pipeline.cli.flag_warnings import warn, warn_other_preset, warn_unused
+from pipeline.cli.flag_warnings import warn, warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.cli.trace_input import open_trace, with_progress
 from pipeline.common.files import check_writable, write_text
@@ -90,7 +90,7 @@ def compare(
 
     # Check the flags first, as reading the trace may take long.
     largest = _caches(choices, choices.capacity or ["1B"])[-1]
-    _warn_of_unused(settings, model, largest, as_json)
+    _warn_of_unused(settings, largest, as_json)
     if report:
         check_writable(report, paths)
     # Positions also show whether the log is a sample, so they are read without --partial too.
@@ -100,7 +100,7 @@ def compare(
     )
     batches = with_progress(trace)
     workload = Workload.of(batches, largest.default_bytes, settings.merge_edges, largest.parts)
-    workload = _narrowed(workload, None if settings.merge_edges else settings.edge)
+    workload = _narrowed(workload, None if settings.merge_edges else reading.edge or None)
     with progress_bar() as bar:
         task = bar.add_task("Sorting by edge", total=1)
 
@@ -141,15 +141,11 @@ def _caches(choices: Any, capacities: list[str]) -> list[CacheSettings]:
     return [distinct[key] for key in sorted(distinct, key=lambda c: (c.in_bytes, c.amount))]
 
 
-def _warn_of_unused(
-    settings: CompareSettings, model: ModelSettings, cache: CacheSettings, as_json: bool
-) -> None:
+def _warn_of_unused(settings: CompareSettings, cache: CacheSettings, as_json: bool) -> None:
     from pipeline.evaluation.registry import POLICIES, choose
 
     keys = choose(settings.policies)
-    if "hrs" in keys or settings.target_hit_rate:
-        warn_other_preset(model)
-    else:
+    if not ("hrs" in keys or settings.target_hit_rate):
         warn_unused("without hrs in --policies", ModelSettings, but=("viewing_gap",))
     if "hrs" not in keys:
         warn_unused("without hrs in --policies", "origin_price", "disk_price")

@@ -16,17 +16,7 @@ from pipeline.errors import HrsError
 from pipeline.job.settings import LogSettings
 from pipeline.kafka.settings import KafkaSettings, TopicSettings
 from pipeline.traces.settings import TraceSettings
-
-OF_FILES = ("nginx_group", "holding_limit", "download_limit")
-OF_SERVER = ("origin", "origin_ca", "min_free")
-OF_NGINX = ("cache_zone", "key_pattern", "vary_headers", "removal_port")
-OF_REMOVING = (
-    *("agent_dir", "send_log", "dry_run", "max_silence", "metrics_address", "max_size"),
-    "prefetch_address",
-)
-OF_NAMING = ("slice_size", "part_query", "token_pattern")
-OF_SENDING = (TraceSettings, TopicSettings, "from_end")
-SHARED = ("edge", "video_paths")
+from pipeline.urls.settings import NamingSettings
 
 
 @click.command()
@@ -70,7 +60,10 @@ def edge(
             "--store files keeps one copy of each path, so with --ignore-query it would serve one "
             "rendition for all values of --part-query. Drop --ignore-query"
         )
-    _warn_of_unused(settings, print_additions)
+    if settings.store == "files" or not settings.send_log:
+        naming = NamingSettings.__struct_fields__
+        why = "with --store files" if settings.store == "files" else "without --send-log"
+        warn_unused(why, TraceSettings, TopicSettings, "from_end", but=naming)
     if settings.store == "files":
         _run_files(settings, kafka, print_config)
         return
@@ -127,21 +120,3 @@ def _run_files(settings: EdgeSettings, kafka: KafkaSettings, print_config: bool)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with contextlib.suppress(KeyboardInterrupt):
         FilesAgent(site).run(kafka)
-
-
-def _warn_of_unused(settings: EdgeSettings, print_additions: bool) -> None:
-    why = f"with --store {settings.store}"
-    if settings.store == "files":
-        others = (*OF_NGINX, *OF_REMOVING, *OF_SENDING, "purge_address")
-        warn_unused(why, *others, but=(*SHARED, "dry_run"))
-        warn_unused(why, "send_log", anywhere=True)
-    elif settings.store == "purge":
-        warn_unused(why, *OF_FILES, *OF_SERVER, *OF_NGINX, "cache_dir")
-    else:
-        warn_unused(why, *OF_FILES, "purge_address")
-    if settings.store != "proxy-cache":
-        warn_unused(f"{why}, which writes every miss", "write_budget", anywhere=True)
-    if print_additions:
-        warn_unused("with --print-additions", *OF_SERVER, "ignore_query")
-    if not settings.send_log:
-        warn_unused("without --send-log", *OF_SENDING, but=(*SHARED, *OF_NAMING))

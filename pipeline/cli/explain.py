@@ -3,14 +3,14 @@
 import functools
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import prints_to_output, takes_trace
-from pipeline.cli.flag_warnings import given, warn_other_preset, warn_unused
+from pipeline.cli.flag_warnings import given, warn_unused
 from pipeline.cli.options import Command, with_settings
 from pipeline.cli.trace_input import read_trace
 from pipeline.common.files import check_writable
@@ -19,12 +19,6 @@ from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.settings import TraceSettings
 
 NEAR_CUTOFF = 5
-
-
-class ExplainSettings(msgspec.Struct, frozen=True):
-    edge: Annotated[
-        str | None, msgspec.Meta(description="The edge to explain, if there are several.")
-    ] = None
 
 
 def _video_or_trace(command: Command) -> Command:
@@ -72,7 +66,6 @@ def _video_or_trace(command: Command) -> Command:
     kafka=KafkaSettings,
     cache=CacheSettings,
     model=ModelSettings,
-    settings=ExplainSettings,
 )
 def explain(
     video: str | None,
@@ -85,7 +78,6 @@ def explain(
     kafka: KafkaSettings,
     cache: CacheSettings | None,
     model: ModelSettings,
-    settings: ExplainSettings,
 ) -> None:
     """List an edge's top videos and those near the cut-off, or say why VIDEO is cached or not.
 
@@ -104,11 +96,10 @@ def explain(
     if video is not None:
         warn_unused("with a VIDEO", "top")
     until = None if at is None else read_moment(at, trace.timezone, "--at")
-    source = IntensitySource(settings.edge, until, followed=video if plot else None)
+    source = IntensitySource(trace.edge or None, until, followed=video if plot else None)
     if paths and cache:
         warn_unused("with a trace", KafkaSettings)
         warn_unused("on an explanation", "delay", "contents_hours")
-        warn_other_preset(model)
         history = source.from_trace(read_trace(paths, trace, "Running", cache), model, cache)
     elif kafka.brokers and not paths:
         why = "with --brokers: the answer comes from what the job published"

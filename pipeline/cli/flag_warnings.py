@@ -1,13 +1,14 @@
 """Which settings the user gave to the running command, and warnings for those with no effect."""
 
 import logging
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
 import click
 from click.core import ParameterSource
 from msgspec import Struct
 
-from operators.settings import CacheSettings, ModelSettings
-from pipeline.common.settings import describe, stored_at
+from pipeline.common.settings import Declaration, flag_of, stored_at
 
 log = logging.getLogger(__name__)
 
@@ -39,20 +40,28 @@ def warn_unused(
         warn(f"{', '.join(places[:-1])} and {places[-1]} have no effect {why}")
 
 
-def warn_other_preset(model: ModelSettings) -> None:
-    """Warn of flags for the preset that is not in use, or for a term that is switched off."""
-    mark = "paper:" if model.pooled else "pooled:"
-    fields = describe(ModelSettings) + describe(CacheSettings)
-    names = [field.name for field, _, text in fields if text.startswith(mark)]
-    warn_unused(f"with --model {model.model}", *names)
-    if not model.other_edges:
-        warn_unused("with --no-other-edges", "refresh_growth")
-    if not model.negative_events:
-        warn_unused("with --no-negative-events", "silence_hours")
-    if not model.monte_carlo_samples:
-        warn_unused("without --monte-carlo-samples", "monte_carlo_seed")
-    if not (model.pooled and given("prefetch_budget")):
-        warn_unused("without --prefetch-budget", "prefetch_hours")
+def warn_inapplicable(settings: Iterable[Declaration], values: Mapping[str, object]) -> None:
+    """Warn of the settings whose declared needs `values` do not meet.
+
+    A need of something that is not in `values` belongs to another command.
+    """
+    unmet = defaultdict(list)
+    for setting in settings:
+        whys = (_why_not(n, want, values[n]) for n, want in setting.needs.items() if n in values)
+        if why := next(filter(None, whys), None):
+            unmet[why, setting.loud].append(setting.field.name)
+    for (why, loud), names in unmet.items():
+        warn_unused(why, *names, anywhere=loud)
+
+
+def _why_not(name: str, want: bool | tuple[str, ...], value: object) -> str | None:
+    if isinstance(want, tuple):
+        return None if value in want else f"with {flag_of(name)} {value}"
+    if bool(value) == want:
+        return None
+    if value or (value is False and _flag_given(name)):
+        return f"with {_flag_given(name) or flag_of(name)}"
+    return f"without {flag_of(name)}"
 
 
 def warn(message: str) -> None:

@@ -7,7 +7,7 @@ import click
 import msgspec
 
 from pipeline.cli.arguments import prints_to_output
-from pipeline.cli.flag_warnings import given, warn, warn_unused
+from pipeline.cli.flag_warnings import given, warn
 from pipeline.cli.options import with_settings
 from pipeline.common.units import time_text
 from pipeline.edge.settings import FollowSettings
@@ -28,13 +28,11 @@ def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) ->
     """Print decisions as JSON Lines, from the start of their topic, or what is cached now."""
     from pipeline.edge.common.consumer import DecisionConsumer, SuspendMessage
 
-    if settings.contents:
-        warn_unused("with --contents, which always stops at the end", "until_end")
     if "group.id" in kafka.kafka and given("kafka") == "--kafka":
         warn(
             "--kafka group.id has no effect: `hrs follow` reads from the start, and joins no group"
         )
-    follower = DecisionConsumer(kafka, settings.edge)
+    follower = DecisionConsumer(kafka, settings.edge or None)
     suspensions: dict[str, SuspendMessage] = {}
     try:
         for item in follower.messages(settings.until_end or settings.contents):
@@ -52,7 +50,7 @@ def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) ->
             raise
         return
     if not follower.mirrors:
-        which = "" if settings.edge is None else f" for the edge {settings.edge!r}"
+        which = f" for the edge {settings.edge!r}" if settings.edge else ""
         nothing = f"{kafka.topic('decisions')} holds no decision{which}"
         if settings.contents:
             raise HrsError(nothing)

@@ -26,6 +26,8 @@ class GuidedCommand(click.Command):
         self.params = [*plain.params, short]
         self._options = [param for param in plain.params if isinstance(param, click.Option)]
         self._guide = GUIDES[plain.name or ""]
+        for option in self._named("--edge"):
+            option.help = self._guide.edge or option.help
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         required = self._write_opening(ctx, formatter)
@@ -35,7 +37,7 @@ class GuidedCommand(click.Command):
                 sections[_topic_of(option), self._condition_of(option)].append(option)
         topics = list(dict.fromkeys([FLAGS_ONLY, *(t for t, _ in sections if t not in SECTIONS)]))
         topics += SECTIONS
-        for topic, condition in sorted(sections, key=lambda s: (topics.index(s[0]), bool(s[1]))):
+        for topic, condition in sorted(sections, key=lambda s: (topics.index(s[0]), s[1])):
             _write_options(ctx, formatter, topic + condition, sections[topic, condition])
         if any(isinstance(option, Setting) for option in self._options):
             formatter.write_paragraph()
@@ -70,11 +72,11 @@ class GuidedCommand(click.Command):
         return required
 
     def _condition_of(self, option: click.Option) -> str:
-        """Return ", with --model paper" if the description starts with "paper:", and so on."""
-        mark = (option.help or "").partition(":")[0]
+        """Return ", with --model paper" for a setting that needs that choice, and so on."""
+        needs = option.declared.needs if isinstance(option, Setting) else {}
         for other in self._options:
-            if isinstance(other.type, click.Choice) and mark in other.type.choices:
-                return f", with {other.opts[0]} {mark}"
+            if isinstance(choices := needs.get(other.name or ""), tuple):
+                return f", with {other.opts[0]} {' or '.join(choices)}"
         return ""
 
     def _named(self, *flags: str) -> list[click.Option]:

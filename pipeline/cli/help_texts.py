@@ -9,6 +9,7 @@ class CommandHelp(NamedTuple):
     required: tuple[str, ...] = ()  # the flags that `-h` and `--help` list first
     usual: tuple[str, ...] = ()  # the other flags that `-h` lists
     heading: str = "Required"  # above the required flags
+    edge: str = ""  # what --edge means, if more than the edge of rows that name none
 
 
 GUIDES = {
@@ -22,6 +23,7 @@ GUIDES = {
             *("--capacity", "--partial", "--policies", "--warmup", "--video-pattern", "--edge"),
             *("--topic", "--from", "--origin-price", "--target-hit-rate", "--report", "--json"),
         ),
+        edge="Score only this edge; rows that name none belong to it.",
     ),
     "inspect": CommandHelp(
         "Show how a log or trace is read.",
@@ -75,6 +77,7 @@ GUIDES = {
             *("--cache-zone", "--send-log", "--partial", "--dry-run"),
         ),
         heading="Required (files also needs --origin; purge needs --agent-dir, not --cache-dir)",
+        edge="The edge whose decisions to obey.",
     ),
     "pin": CommandHelp(
         "Keep a video in the cache until a time, such as before its premiere.",
@@ -94,6 +97,7 @@ GUIDES = {
         ),
         required=("--brokers",),
         usual=("--edge", "--contents", "--until-end", "--topic-prefix", "--kafka"),
+        edge="Only this edge.",
     ),
     "explain": CommandHelp(
         "List an edge's top videos, or say why one is cached.",
@@ -104,6 +108,7 @@ GUIDES = {
         required=("--brokers", "--input", "--capacity"),
         usual=("--edge", "--at", "--plot", "--parts", "--topic-prefix", "--json", "--output"),
         heading="Required (--brokers, or else a trace and --capacity)",
+        edge="The edge to explain, if there are several.",
     ),
     "tune": CommandHelp(
         "Find the model settings that suit a trace.",

@@ -7,9 +7,11 @@ from typing import Any
 
 import click
 from msgspec import NODEFAULT, Struct, inspect
+from msgspec.structs import asdict
 
-from pipeline.cli.flag_warnings import warn
+from pipeline.cli.flag_warnings import warn, warn_inapplicable
 from pipeline.common.settings import (
+    Declaration,
     MissingSettingError,
     check_config,
     describe,
@@ -41,9 +43,9 @@ METAVARS = {
 class Setting(click.Option):
     """A flag that is also a variable and a key of the settings file."""
 
-    def __init__(self, *declarations: Any, group: str, **attributes: Any) -> None:
-        super().__init__(*declarations, **attributes)
-        self.group = group
+    def __init__(self, *names: Any, group: str, declared: Declaration, **attributes: Any) -> None:
+        super().__init__(*names, **attributes)
+        self.group, self.declared = group, declared
 
     def get_help_record(self, ctx: click.Context) -> tuple[str, str] | None:
         record = super().get_help_record(ctx)
@@ -58,9 +60,9 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
     with the same name, they share a flag, which has the later group's description.
     """
     options = {
-        field.name: _option(group, field.name, field.default, kind, description)
+        setting.field.name: (group, setting)
         for group in groups.values()
-        for field, kind, description in describe(group)
+        for setting in describe(group)
     }
 
     def decorate(command: Command) -> Command:
@@ -76,18 +78,21 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
             # Before the groups, as a mistyped name is the likely cause of a missing setting.
             for warning in unknown_variables(_flags_only()):
                 warn(warning)
+            values = dict(arguments)
             for name, group in groups.items():
                 try:
                     arguments[name] = load(group, flags, config)
+                    values |= asdict(arguments[name])
                 except MissingSettingError:
                     if name not in optional:
                         raise
                     arguments[name] = None
+            warn_inapplicable((setting for _, setting in options.values()), values)
             return command(**arguments)
 
         decorated: Command = with_groups
-        for option in reversed(options.values()):
-            decorated = option(decorated)
+        for group, setting in reversed(options.values()):
+            decorated = _option(group, setting)(decorated)
         if "input" in options:
             decorated = click.argument("traces", metavar="[TRACE]...", nargs=-1)(decorated)
         return click.option(
@@ -104,16 +109,17 @@ def _flags_only() -> list[str]:
     return [flag for param in params if not isinstance(param, Setting) for flag in param.opts]
 
 
-def _option(
-    group: type[Struct], name: str, default: Any, kind: inspect.Type, description: str
-) -> Callable[[Command], Command]:
+def _option(group: type[Struct], setting: Declaration) -> Callable[[Command], Command]:
+    name, default, description = setting.field.name, setting.field.default, setting.description
     flag = flag_of(name)
     if default not in (NODEFAULT, None, False, "", ()):
         values = default if isinstance(default, tuple) else (default,)
         shown = ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)
         description += f"  [default: {'on' if default is True else shown}]"
-    option = functools.partial(click.option, cls=Setting, group=group.__name__, help=description)
-    match kind:
+    option = functools.partial(
+        click.option, cls=Setting, group=group.__name__, declared=setting, help=description
+    )
+    match setting.kind:
         case inspect.BoolType():
             return option(f"{flag}/--no-{flag[2:]}", name, default=None)
         case inspect.DictType():

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from operators.settings import parse_capacity
-from pipeline.cli.flag_warnings import warn, warn_other_preset, warn_unused
+from pipeline.cli.flag_warnings import warn, warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.common.cores import usable_cores
 from pipeline.common.signals import stop_on_signals
@@ -96,7 +96,6 @@ def _warn_of_input(config: RunConfig) -> None:
 
 def _warn_of_model(config: RunConfig) -> None:
     cache = config.cache
-    warn_other_preset(config.model)
     capacities = map(parse_capacity, (cache.capacity, *cache.edge_capacity.values()))
     if not (cache.saves_bytes or any(capacity.in_bytes for capacity in capacities)):
         warn_unused("with a capacity in videos", "default_size")

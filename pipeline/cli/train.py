@@ -7,7 +7,7 @@ import click
 
 from operators.settings import ModelSettings
 from pipeline.cli.arguments import takes_trace
-from pipeline.cli.flag_warnings import warn_other_preset, warn_unused
+from pipeline.cli.flag_warnings import warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.cli.trace_input import warn_if_all_name_their_edge, with_progress
 from pipeline.common.files import check_writable
@@ -36,7 +36,6 @@ def train(
     from pipeline.traces.reader import Trace
 
     warn_unused("on training, which fits once and caches nothing", *JOB_ONLY_SETTINGS)
-    warn_other_preset(model)
     check_writable(output, paths)
     opened = Trace(paths, trace)
     requests = with_progress(opened, "Training")

@@ -8,7 +8,6 @@ import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import takes_trace
-from pipeline.cli.flag_warnings import warn_other_preset
 from pipeline.cli.options import with_settings
 from pipeline.cli.trace_input import warn_if_all_name_their_edge, with_progress
 from pipeline.common.files import check_writable, write_text
@@ -46,7 +45,6 @@ def tune(
     factors_for(model, settings)  # check the names before the trace is read
     if output:
         check_writable(output, paths)
-    warn_other_preset(model)
     trace = Trace(paths, reading, cache=cache)
     workload = Workload.of(with_progress(trace), cache.default_bytes, parts=cache.parts)
     warn_if_all_name_their_edge(trace)

@@ -12,7 +12,7 @@ import tomllib
 from collections.abc import Callable, Collection, Mapping
 from datetime import date
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import msgspec
 from msgspec import Struct, inspect
@@ -54,19 +54,35 @@ def variable_of(name: str) -> str:
     return f"HRS_{key_of(name).upper()}"
 
 
-def describe(group: type[Struct]) -> list[tuple[msgspec.structs.FieldInfo, inspect.Type, str]]:
-    """Return each field of a group with its type (without `None`) and its description."""
+class Declaration(NamedTuple):
+    """A field of a group, and what `operators.settings.about` says of it."""
+
+    field: msgspec.structs.FieldInfo
+    kind: inspect.Type  # without `None`
+    description: str
+    needs: dict[str, bool | tuple[str, ...]]
+    loud: bool
+
+
+def describe(group: type[Struct]) -> list[Declaration]:
     described = []
     for field in msgspec.structs.fields(group):
-        kind, description = inspect.type_info(field.type), ""
+        kind = inspect.type_info(field.type)
+        said: dict[str, Any] = {"description": "", "needs": {}, "loud": False}
         while isinstance(kind, inspect.Metadata | inspect.UnionType):
             if isinstance(kind, inspect.UnionType):
                 kind = kind.types[0]
             else:
-                description = (kind.extra_json_schema or {}).get("description", description)
+                said |= (kind.extra_json_schema or {}) | (kind.extra or {})
                 kind = kind.type
-        described.append((field, kind, description))
+        described.append(Declaration(field, kind, **said))
     return described
+
+
+def missing(name: str) -> MissingSettingError:
+    return MissingSettingError(
+        f"{flag_of(name)} is required (or {variable_of(name)}, or {key_of(name)} in --config FILE)"
+    )
 
 
 def load(
@@ -77,7 +93,7 @@ def load(
     check_config(config)
     stored = read_config(config) if config else {}
     values = {}
-    for field, kind, _ in describe(group):
+    for field, kind, *_ in describe(group):
         flag, variable, key = flag_of(field.name), variable_of(field.name), key_of(field.name)
         sources = {
             flag: (flags or {}).get(field.name),
@@ -90,9 +106,7 @@ def load(
             if value is not None
         }
         if not given and field.required:
-            raise MissingSettingError(
-                f"{flag} is required (or {variable}, or {key} in --config FILE)"
-            )
+            raise missing(field.name)
         if given and isinstance(kind, inspect.DictType):
             # Tables merge, so that a secret can come from the environment and the rest from a file.
             tables = reversed(given.values())

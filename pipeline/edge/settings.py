@@ -2,113 +2,136 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
+from msgspec import Meta
+
+from operators.settings import about
+from pipeline.common.settings import missing
+from pipeline.urls.settings import DRIVEN, EdgeName, Templates
 
 MIN_FREE = "1GB"  # of the files store
+ON_NGINX = ("proxy-cache", "files")
 
 
-class FollowSettings(Struct, frozen=True, kw_only=True):
-    edge: Annotated[str | None, Meta(description="Only this edge.")] = None
-    until_end: Annotated[bool, Meta(description="Stop at the topic's present end.")] = False
-    contents: Annotated[
-        bool, Meta(description="Print what is cached now, one line an edge, and stop.")
-    ] = False
+class FollowSettings(EdgeName, frozen=True, kw_only=True):
+    until_end: Annotated[bool, about("Stop at the topic's present end.", contents=False)] = False
+    contents: Annotated[bool, about("Print what is cached now, one line an edge, and stop.")] = (
+        False
+    )
 
 
-class EdgeSettings(Struct, frozen=True, kw_only=True):
+class EdgeSettings(EdgeName, frozen=True, kw_only=True):
     store: Annotated[
         Literal["proxy-cache", "purge", "files"],
-        Meta(description="Drive nginx's proxy_cache, a cache that takes PURGE, or plain files."),
+        about("Drive nginx's proxy_cache, a cache that takes PURGE, or plain files."),
     ] = "files"
-    edge: Annotated[str, Meta(min_length=1, description="The edge whose decisions to obey.")]
-    video_paths: Annotated[
-        tuple[str, ...],
-        Meta(
-            min_length=1,
-            description="Where videos are: /files/{video}.mp4, or /vod/*/{video}/index.m3u8.",
-        ),
-    ]
+    video_paths: Annotated[Templates, Meta(min_length=1)]
     cache_dir: Annotated[
         str | None,
-        Meta(description="The folder of each proxy_cache_path; for files, an empty one."),
+        about("The folder of each proxy_cache_path; for files, an empty one.", store=ON_NGINX),
     ] = None
     origin: Annotated[
-        str | None, Meta(description="Where videos come from: http(s)://HOST[:PORT].")
+        str | None,
+        about(
+            "Where videos come from: http(s)://HOST[:PORT].", store=ON_NGINX, print_additions=False
+        ),
     ] = None
-    listen: Annotated[str, Meta(description="The [HOST:]PORT where the cache serves viewers.")] = (
+    listen: Annotated[str, about("The [HOST:]PORT where the cache serves viewers.")] = (
         "127.0.0.1:8080"
     )
-    access_log: Annotated[str, Meta(description="The log that the cache writes.")] = (
+    access_log: Annotated[str, about("The log that the cache writes.")] = (
         "/var/log/nginx/hrs-access.log"
     )
-    origin_ca: Annotated[str, Meta(description="The certificates that an https origin needs.")] = (
-        "/etc/ssl/certs/ca-certificates.crt"
-    )
+    origin_ca: Annotated[
+        str,
+        about(
+            "The certificates that an https origin needs.", store=ON_NGINX, print_additions=False
+        ),
+    ] = "/etc/ssl/certs/ca-certificates.crt"
     ignore_query: Annotated[
-        bool, Meta(description="Leave the query out of the cache's key, but for --part-query.")
+        bool,
+        about(
+            "Leave the query out of the cache's key, but for --part-query.", print_additions=False
+        ),
     ] = False
     hold_seconds: Annotated[
         Annotated[float, Meta(gt=0, le=86_400)] | None,
-        Meta(description="How long a miss waits for its admit: 60, or 1 with --max-size."),
+        about("How long a miss waits for its admit: 60, or 1 with --max-size."),
     ] = None
     min_free: Annotated[
         str | None,
-        Meta(description="The disk to leave free: 1GB for files; proxy-cache needs nginx 1.19.1."),
+        about(
+            "The disk to leave free: 1GB for files; proxy-cache needs nginx 1.19.1.",
+            store=ON_NGINX,
+            print_additions=False,
+        ),
     ] = None
     downloads: Annotated[
-        int, Meta(ge=0, le=64, description="Videos to prefetch at once; 0 leaves it to viewers.")
+        int, Meta(ge=0, le=64), about("Videos to prefetch at once; 0 leaves it to viewers.")
     ] = 2
 
     prefetch_address: Annotated[
-        str | None, Meta(description="The [HOST:]PORT that prefetches go to; else --listen.")
+        str | None, about("The [HOST:]PORT that prefetches go to; else --listen.", store=DRIVEN)
     ] = None
     max_size: Annotated[
         str | None,
-        Meta(description="The cache's size, one for each zone. Remove only when it is full."),
+        about("The cache's size, one for each zone. Remove only when it is full.", store=DRIVEN),
     ] = None
     write_budget: Annotated[
         str | None,
-        Meta(description="proxy-cache: the job's. Saves writes, but may not meet the budget."),
+        about(
+            "The job's. Saves writes, but may not meet the budget.", store="proxy-cache", loud=True
+        ),
     ] = None
     cache_zone: Annotated[
-        str, Meta(description="proxy-cache: keys_zone's NAME or NAME:SIZE; A,B for several.")
+        str, about("keys_zone's NAME or NAME:SIZE; A,B for several.", store="proxy-cache")
     ] = "hrs"
     key_pattern: Annotated[
         str | None,
-        Meta(description="proxy-cache: a regular expression whose group takes the id from a key."),
+        about("A regular expression whose group takes the id from a key.", store="proxy-cache"),
     ] = None
     vary_headers: Annotated[
-        tuple[str, ...], Meta(description="proxy-cache: the headers that the origin's Vary names.")
+        tuple[str, ...], about("The headers that the origin's Vary names.", store="proxy-cache")
     ] = ("origin", "accept-encoding")
     removal_port: Annotated[
-        int, Meta(ge=1, le=65_535, description="proxy-cache: nginx's loopback port for removals.")
+        int,
+        Meta(ge=1, le=65_535),
+        about("nginx's loopback port for removals.", store="proxy-cache"),
     ] = 8079
     purge_address: Annotated[
-        str | None, Meta(description="purge: the [HOST:]PORT that takes PURGE; else --listen.")
+        str | None, about("The [HOST:]PORT that takes PURGE; else --listen.", store="purge")
     ] = None
     agent_dir: Annotated[
-        str | None, Meta(description="The folder of the agent's own state; else CACHE_DIR-agent.")
+        str | None,
+        about("The folder of the agent's own state; else CACHE_DIR-agent.", store=DRIVEN),
     ] = None
-    send_log: Annotated[bool, Meta(description="Also send the access log to Kafka.")] = False
+    send_log: Annotated[
+        bool, about("Also send the access log to Kafka.", store=DRIVEN, loud=True)
+    ] = False
     dry_run: Annotated[
-        bool, Meta(description="Check the setup, and only report what would be removed.")
+        bool, about("Check the setup, and only report what would be removed.", store=DRIVEN)
     ] = False
     max_silence: Annotated[
-        float, Meta(gt=0, description="Seconds without a decision after which removals pause.")
+        float,
+        Meta(gt=0),
+        about("Seconds without a decision after which removals pause.", store=DRIVEN),
     ] = 300.0
     metrics_address: Annotated[
         str | None,
-        Meta(
-            description="Serve /metrics and /health at [HOST:]PORT; HOST is 127.0.0.1 by default."
+        about(
+            "Serve /metrics and /health at [HOST:]PORT; HOST is 127.0.0.1 by default.", store=DRIVEN
         ),
     ] = None
 
     nginx_group: Annotated[
-        str | None, Meta(description="files: the group of nginx's workers; else www-data.")
+        str | None, about("The group of nginx's workers; else www-data.", store="files")
     ] = None
     holding_limit: Annotated[
-        str, Meta(description="files: nginx stores no miss while the holding area is larger.")
+        str, about("nginx stores no miss while the holding area is larger.", store="files")
     ] = "10GB"
-    download_limit: Annotated[
-        str, Meta(description="files: the most to prefetch for one video.")
-    ] = "20GB"
+    download_limit: Annotated[str, about("The most to prefetch for one video.", store="files")] = (
+        "20GB"
+    )
+
+    def __post_init__(self) -> None:
+        if not self.edge:
+            raise missing("edge")

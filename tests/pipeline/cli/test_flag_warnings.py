@@ -5,9 +5,10 @@ import pytest
 from click.testing import CliRunner
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.cli.flag_warnings import given, warn_other_preset, warn_unused
-from pipeline.cli.main import hrs
+from pipeline.cli.flag_warnings import given, warn_unused
+from pipeline.cli.main import COMMANDS, hrs
 from pipeline.cli.options import with_settings
+from pipeline.common.settings import all_groups, describe
 from pipeline.job.settings import LogSettings
 from pipeline.kafka.settings import KafkaSettings
 
@@ -41,17 +42,31 @@ def test_only_flags_are_warned_of_unless_all_places_are_asked_for(tmp_path):
 
 def test_a_flag_of_the_other_preset_is_named_as_it_was_typed():
     flags = "--no-trends", "--delta0", 1, "--capacity", 1, "--prefetch-budget", 1
-    assert "warning: --delta0 has no" in said(warn_other_preset, *flags, cache=CacheSettings)
-    paper = said(warn_other_preset, *flags, "--model", "paper", cache=CacheSettings)
+    assert "warning: --delta0 has no" in said(id, *flags, cache=CacheSettings)
+    paper = said(id, *flags, "--model", "paper", cache=CacheSettings)
     assert "--no-trends and --prefetch-budget have no effect with --model paper" in paper
+
+
+def test_a_setting_needs_only_settings_and_choices_that_exist():
+    params = [p for name in COMMANDS for p in hrs.get_command(None, name).params]
+    offered = {(p.name, choice) for p in params for choice in getattr(p.type, "choices", [None])}
+    needed = {
+        (name, choice)
+        for group in all_groups()
+        for setting in describe(group)
+        for name, want in setting.needs.items()
+        for choice in (want if isinstance(want, tuple) else [None])
+    }
+    assert ("store", "purge") in needed
+    assert needed <= offered
 
 
 def test_a_flag_for_a_term_that_is_off_is_named():
     flags = "--capacity", 1, "--prefetch-hours", 1, "--silence-hours", 1
-    off = said(warn_other_preset, *flags, "--no-negative-events", cache=CacheSettings)
+    off = said(id, *flags, "--no-negative-events", cache=CacheSettings)
     assert [line.split()[1] for line in off.splitlines()] == ["--silence-hours", "--prefetch-hours"]
     env = {"HRS_PREFETCH_BUDGET": "0.1"}
-    assert said(warn_other_preset, *flags, env=env, cache=CacheSettings) == ""
+    assert said(id, *flags, env=env, cache=CacheSettings) == ""
 
 
 @pytest.mark.parametrize(

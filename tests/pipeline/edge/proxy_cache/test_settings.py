@@ -117,7 +117,7 @@ def test_the_printed_lines_need_no_optional_module_and_no_recent_nginx(tmp_path)
     [
         (["--print-config", "--holding-limit=1GB"], "--holding-limit has no effect with --store"),
         (["--print-config", "--store=files", "--send-log"], "no effect with --store files"),
-        (["--print-config", "--store=files", "--write-budget=30%"], "which writes every miss"),
+        (["--print-config", "--store=files", "--write-budget=30%"], "--write-budget has no effect"),
         (["--print-config", "--parts"], "--parts has no effect without --send-log"),
         (["--print-additions"], "--origin and --min-free have no effect with --print-additions"),
     ],
