@@ -4,32 +4,37 @@ import subprocess
 import sys
 import time
 
-import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.speed.common import broker, rate, run_job, run_peer
+from pipeline.common.units import counted
 from pipeline.evaluation.settings import PlaybackSettings
+from pipeline.kafka.admin import Admin
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.playback import generate_parts
 from pipeline.synthetic.requests import generate
 from tests.support.jobs import HRS, flags_of
 
 PEER_RECORDS = 3_000_000  # enough for a steady rate
+PARTITIONS = (1, 8)
 TURNS = 3  # as the machine's speed drifts
 
 
 def videos(shape, folder):
     with broker(folder) as topic:
-        kafka = topic("videos", 1, generate(shape))
-        yield from against_bare_consumer(kafka, shape.requests, folder, [[]] * TURNS)
+        for partitions in PARTITIONS:
+            kafka = topic(f"videos{partitions}", partitions, generate(shape))
+            yield from against_bare_consumer(kafka, shape.requests, folder, [[]] * TURNS)
 
 
 def segments(shape, folder):
     shape = replace(shape, requests=shape.requests // 2)
+    runs = [[mode, "--capacity", "100GB"] for mode in ("--parts", "--partial")] * TURNS
     with broker(folder) as topic:
-        kafka = topic("segments", 1, generate_parts(shape, PlaybackSettings()), parts=True)
-        runs = [["--parts"], ["--partial"]] * TURNS
-        yield from against_bare_consumer(kafka, shape.requests, folder, runs, "--capacity", "100GB")
+        for partitions in PARTITIONS:
+            requests = generate_parts(shape, PlaybackSettings())
+            kafka = topic(f"segments{partitions}", partitions, requests, parts=True)
+            yield from against_bare_consumer(kafka, shape.requests, folder, runs)
 
 
 def peers(shape, folder):
@@ -55,18 +60,19 @@ def peers(shape, folder):
             yield f"{name}, Φ and N only", rate(records), f"{records / limit:.2f} of the consumer"
 
 
-def against_bare_consumer(kafka, count, folder, runs, *common_flags):
-    """The machine's speed drifts, so the consumer is timed before and after each run."""
-    after = run_peer("bare_consumer", kafka, count)
+def against_bare_consumer(kafka, count, folder, runs):
+    """Compare CPU times. The machine drifts, so the consumer runs before and after each job."""
+    partitions = Admin(kafka).partitions(kafka.topic("requests"))
+    _, after = run_peer("bare_consumer", kafka, count)
     for flags in runs:
-        before, job = after, run_job(kafka, count, folder, *flags, *common_flags)
-        after = run_peer("bare_consumer", kafka, count)
-        limit, limit_cpu = np.mean([before, after], axis=0)
-        records = count / job.seconds
+        before, job = after, run_job(kafka, count, folder, *flags)
+        _, after = run_peer("bare_consumer", kafka, count)
+        bare = (before + after) / 2
         yield (
-            f"`{' '.join(['hrs run', *flags])}`",
-            f"{rate(records)}, {job.memory >> 20} MiB; a bare consumer {rate(limit)}",
-            f"{records / limit:.2f} of it; by CPU time {limit_cpu / job.cpu:.2f}",
+            f"`{' '.join(['hrs run', *flags])}`, {counted(partitions, 'partition')}",
+            f"{rate(count / job.cpu)} of CPU, {job.memory >> 20} MiB; "
+            f"a bare consumer {rate(count / bare)}",
+            f"{bare / job.cpu:.2f} of it",
         )
 
 

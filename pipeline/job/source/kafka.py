@@ -11,11 +11,16 @@ from operators.stream.clock import FAR
 from pipeline.errors import HrsError
 from pipeline.job.config import RunConfig
 from pipeline.job.monitoring.status import StoredState
-from pipeline.job.source.backlog_reader import BacklogReader, Batch
 from pipeline.job.source.decoding import open_decoder
 from pipeline.job.source.reorder_buffer import ReorderBuffer
 from pipeline.job.source.rescale import ReaderAssignment
-from pipeline.kafka.consumer import BATCH_RECORDS, FETCH_SECONDS, TopicReader, first_records
+from pipeline.kafka.consumer import (
+    BATCH_RECORDS,
+    FETCH_SECONDS,
+    Records,
+    TopicReader,
+    first_records,
+)
 from pipeline.kafka.offsets import OffsetPoller, PartitionOffsets
 
 FILL_SECONDS = 0.4
@@ -47,7 +52,6 @@ class KafkaInput:
         self._reader = TopicReader(
             self._kafka, self._topic, len(offsets.ends), self._decoder.wants_keys
         )
-        self._backlog_reader = BacklogReader(config, self._reader)
         self._paused: set[int] = set()
         self._overdue: set[int] = set()  # partitions whose open transaction is no longer awaited
         self._topic_id = (stored and stored["topic_id"]) or self._poller.topic_id
@@ -80,7 +84,6 @@ class KafkaInput:
         for partition in [p for p, since in reader.lost.items() if since < latest.firsts_at]:
             self._reset_position(partition, latest)
         self._paused = self._buffer.partitions_to_pause(self._unfinished(), self._paused)
-        self._backlog_reader.follow(counts.lag)
         self._read(self._unfinished() - self._paused, room)
         self._advance_clock()
         self._commit({p: position for p, position in reader.positions.items() if position >= 0})
@@ -94,7 +97,6 @@ class KafkaInput:
         return {"topic_id": self._topic_id, "positions": positions, "header": header}
 
     def close(self) -> None:
-        self._backlog_reader.close()
         self._reader.close()
         self._poller.close()
 
@@ -116,10 +118,10 @@ class KafkaInput:
         deadline = time.monotonic() + FILL_SECONDS
         while room > 0 and time.monotonic() < deadline:
             most = min(room, BATCH_RECORDS)
-            batch = self._backlog_reader.read() or self._read_here(partitions, most)
-            if not batch:
+            records = self._fetch(partitions, most)
+            if not records.values:
                 return
-            records, decoded = batch
+            decoded = self._decoder.decode(records)
             for note in decoded.notes:
                 log.warning("%s", note, extra={"unlimited": True})
             self._buffer.add_records(records, decoded, time.time())
@@ -127,14 +129,13 @@ class KafkaInput:
                 return
             room -= len(records.offsets)
 
-    def _read_here(self, partitions: set[int], most: int) -> Batch | None:
+    def _fetch(self, partitions: set[int], most: int) -> Records:
         reader, event_time = self._reader, self._buffer.event_time
         reader.fetch_only(partitions)
         # Kafka's timestamps show a fast clock in a backlog. In a replay they show nothing.
         reader.timestamps_until = event_time + FAR if event_time > -math.inf else math.inf
         behind = not self._poller.trouble and partitions - self._drained(self._offsets)
-        records = reader.read(most, FETCH_SECONDS if behind else 0)
-        return (records, self._decoder.decode(records)) if records.values else None
+        return reader.read(most, FETCH_SECONDS if behind else 0)
 
     def _advance_clock(self) -> None:
         """Tell the buffer which partitions are silent. Around an outage, that is not known."""

@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import logging
-import signal
 import time
 
 import numpy as np
@@ -17,7 +15,6 @@ from operators.records import Requests
 from operators.settings import CacheSettings
 from pipeline.job.config import RunConfig
 from pipeline.job.settings import JobSettings
-from pipeline.job.source import backlog_reader
 from pipeline.job.source.kafka import KafkaInput
 from pipeline.job.source.reorder_buffer import ReorderBuffer
 from pipeline.job.source.rescale import ReaderAssignment
@@ -199,85 +196,3 @@ def test_an_edge_in_the_wrong_time_zone_is_found_under_until_end(kafka, open_rea
     assert len(reader.to_the_end()) == 250
     assert (reader.counts.late, reader.buffer.watermark) == (0, THEN + 49)
     assert "edge 'B' is 28800 s ahead" in caplog.text
-
-
-class TestLongBacklog:
-    """A second process reads it."""
-
-    COUNT = 30_000
-
-    @pytest.fixture
-    def reader(self, kafka, open_reader, monkeypatch, caplog):
-        caplog.set_level(logging.DEBUG, "pipeline")
-        limits = {"START_LAG": 1000, "STOP_LAG": 10, "BATCHES_AHEAD": 0, "usable_cores": lambda: 2}
-        for name, value in limits.items():
-            monkeypatch.setattr(backlog_reader, name, value)
-        numbers = np.arange(self.COUNT)
-        Replay(kafka, 1).send([Requests.of(THEN + numbers, numbers.astype(str))])
-        send(kafka, [b"not JSON"])
-        self.others = set(psutil.Process().children())
-        return open_reader(until_end=True)
-
-    def processes(self):
-        return set(psutil.Process().children()) - self.others
-
-    def hand_over(self, reader, caplog):
-        """Read a little in this process, and then one batch in the other."""
-        reader.until(lambda: reader.counts.read, room=500)
-        reader.until(lambda: not reader.feed._backlog_reader._answers.empty(), room=0)
-        read = reader.counts.read
-        reader.until(lambda: reader.counts.read > read, room=1)
-        assert "a second process reads" in caplog.text and reader.counts.read < self.COUNT
-
-    def assert_each_record_once(self, reader):
-        assert sorted(map(int, reader.to_the_end())) == list(range(self.COUNT))
-        assert (reader.counts.rejected, reader.counts.late) == (1, 0)
-
-    @pytest.mark.parametrize("ahead", [0, 16])
-    def test_each_record_is_read_once_and_then_the_process_ends(
-        self, reader, ahead, monkeypatch, caplog
-    ):
-        monkeypatch.setattr(backlog_reader, "BATCHES_AHEAD", ahead)
-        self.hand_over(reader, caplog)
-        assert len(self.processes()) == 1
-        self.assert_each_record_once(reader)
-        reader.feed.fill(1)
-        assert "has stopped" not in caplog.text and not self.processes()
-
-    @pytest.mark.parametrize("fault", [signal.SIGKILL, signal.SIGSTOP])
-    def test_if_the_process_dies_or_hangs_the_job_reads_on(
-        self, reader, fault, monkeypatch, caplog
-    ):
-        self.hand_over(reader, caplog)
-        monkeypatch.setattr(backlog_reader, "ANSWER_SECONDS", 0.2)
-        self.processes().pop().send_signal(fault)
-        self.assert_each_record_once(reader)
-        assert caplog.text.count("has stopped") == 1 and not self.processes()
-
-    def test_a_snapshot_covers_only_what_was_taken(self, reader, open_reader, monkeypatch, caplog):
-        monkeypatch.setattr(backlog_reader, "BATCHES_AHEAD", 16)
-        self.hand_over(reader, caplog)
-        resumed = open_reader(until_end=True, stored=reader.feed.snapshot())
-        resumed.to_the_end()
-        assert reader.counts.read + resumed.counts.read == self.COUNT + 1
-
-    def test_records_that_expire_meanwhile_are_counted(self, kafka, reader, caplog):
-        reader.until(lambda: reader.counts.read, room=500)
-        reader.until(lambda: not reader.feed._backlog_reader._answers.empty(), room=0)
-        admin = AdminClient({"bootstrap.servers": kafka.brokers})
-        places = [TopicPartition(kafka.topic("requests"), 0, 5000)]
-        for answer in admin.delete_records(places).values():
-            answer.result()
-        expired = 5000 - reader.counts.read
-        reader.to_the_end()
-        assert "has stopped" in caplog.text
-        assert (reader.counts.expired, reader.counts.read) == (expired, self.COUNT + 1 - expired)
-
-    def test_a_second_partition_ends_the_process(self, kafka, reader, open_reader, caplog):
-        live, topic = open_reader(), kafka.topic("requests")
-        self.hand_over(live, caplog)
-        admin = AdminClient({"bootstrap.servers": kafka.brokers})
-        admin.create_partitions([NewPartitions(topic, 2)])[topic].result()
-        live.until(lambda: not self.processes(), room=0)
-        send(kafka, [request("added").encode()], partition=1)
-        live.until(lambda: live.counts.read == self.COUNT + 2)
