@@ -10,6 +10,8 @@ Each assumption has a test in tests/pipeline/job/test_bytewax_internals.py:
 6. The connections between processes are TCP sockets of this process, with no timeout.
 7. A failure in Rust is a panic that only its text tells from others.
 8. `bytewax.run._parse_args` gives the launcher's flags.
+9. A source is asked for its snapshot once in each epoch, at its end.
+10. A snapshot is stored as a pickle, None too, under the flow's id and the step's.
 """
 
 import _imp
@@ -17,12 +19,14 @@ import contextlib
 import errno
 import importlib.metadata
 import itertools
+import math
 import os
+import pickle
 import shutil
 import socket
 import sqlite3
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -53,12 +57,34 @@ SILENCE_SECONDS = 30
 TCP_OPTIONS = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 5, "TCP_USER_TIMEOUT": 1000 * SILENCE_SECONDS}
 
 Snapshots = dict[str, dict[str, bytes]]  # pickles, by step and key
+Rescale = Callable[[dict[str, Any]], dict[str, Any]]  # of one step's snapshots, by key
+NO_SNAPSHOT = pickle.dumps(None)
 
 
 def check_version() -> None:
     """Refuse another version, which could misplace key groups or write wrong checkpoints."""
     if (found := importlib.metadata.version("bytewax")) != VERSION:
         raise HrsError(f"hrs needs Bytewax {VERSION}, not {found}: pip install bytewax=={VERSION}")
+
+
+class EpochCounter:
+    """Follows Bytewax's epochs from within a source, which is never told them."""
+
+    def __init__(self) -> None:
+        self.number, self._entered = FIRST_EPOCH, False
+
+    @property
+    def is_first(self) -> bool:
+        return self.number == FIRST_EPOCH
+
+    def enter(self) -> bool:
+        """Call whenever Bytewax calls the source. Returns True at the first call of an epoch."""
+        is_new, self._entered = not self._entered, True
+        return is_new
+
+    def end(self) -> None:
+        """Call when Bytewax asks the source for its snapshot."""
+        self.number, self._entered = self.number + 1, False
 
 
 class RecoveryDatabase:
@@ -94,8 +120,8 @@ class RecoveryDatabase:
         self._files = {name: (self.folder / name).open("rb") for name in names}
         shutil.rmtree(self.folder, ignore_errors=True)
 
-    def read(self, before: float) -> Snapshots:
-        """Return each key's last snapshot from before an epoch.
+    def read(self, epoch: EpochCounter | None = None) -> Snapshots:
+        """Return each key's last snapshot from before the current epoch, or its very last.
 
         Call it in Bytewax's thread, or after the flow's end, so that nothing is being written. It
         reads a copy: Bytewax has its own SQLite, and two in one process miss each other's locks.
@@ -108,7 +134,7 @@ class RecoveryDatabase:
                     shutil.copyfileobj(file, copy)
             address = f"{(self.folder / DATABASE).absolute().as_uri()}?mode=ro"
             with contextlib.closing(sqlite3.connect(address, uri=True)) as database:
-                return read_snapshots(database, before)
+                return read_snapshots(database, epoch.number if epoch else math.inf)
         finally:
             shutil.rmtree(self.folder, ignore_errors=True)
 
@@ -118,9 +144,24 @@ def read_snapshots(database: sqlite3.Connection, before: float | None = None) ->
     epoch = before or database.execute(RESUME_EPOCH).fetchone()[0]
     snapshots: Snapshots = {}
     for step, key, snapshot, _ in database.execute(LATEST_SNAPSHOTS, [epoch]):
-        if snapshot is not None:
+        if snapshot not in (None, NO_SNAPSHOT):
             snapshots.setdefault(step, {})[key] = snapshot
     return snapshots
+
+
+def stored_step_id(flow_id: str, step_id: str) -> str:
+    """Return the name under which a step's snapshots are stored."""
+    return f"{flow_id}.{step_id}"
+
+
+def loaded(stored: dict[str, bytes]) -> Iterator[tuple[str, Any]]:
+    """Yield each key of a step, and what its `snapshot` returned."""
+    return ((key, pickle.loads(value)) for key, value in stored.items())
+
+
+def rescaled(rescale: Rescale, stored: dict[str, bytes]) -> dict[str, bytes]:
+    """Apply a function of loaded snapshots to stored ones."""
+    return {key: pickle.dumps(value) for key, value in rescale(dict(loaded(stored))).items()}
 
 
 def recovery_without_database() -> RecoveryConfig:

@@ -5,7 +5,6 @@ A clean stop also left a checksum. The operators convert their own snapshots.
 
 import contextlib
 import hashlib
-import pickle
 import sqlite3
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from pipeline.job.bytewax_internals import DATABASE, Snapshots, read_snapshots
+from pipeline.job.bytewax_internals import DATABASE, Snapshots, loaded, read_snapshots
 from pipeline.job.checkpoint.disk import DamageError
 from pipeline.traces.settings import TraceSettings
 
@@ -38,8 +37,7 @@ def read(folder: Path) -> Snapshots:
         raise DamageError(path, str(error)) from None
     for step, keys in snapshots.items():
         try:
-            for snapshot in keys.values():
-                pickle.loads(snapshot)
+            dict(loaded(keys))
         except Exception:  # a broken pickle may raise anything
             raise DamageError(path, f"a snapshot of {step} does not load") from None
     return snapshots
@@ -54,12 +52,12 @@ def reader_state(stored: dict[str, Any]) -> dict[str, Any]:
     """Convert a reader's state, which had lists in place of dicts by partition, and ids as text."""
     buffer, source = stored["intake"], stored["feed"]
     clock = buffer["clock"] | {"partitions": dict(enumerate(buffer["clock"]["partitions"]))}
-    held = [_held_rows(**columns) for columns in buffer["held"]]
+    buffered = [_buffered_rows(**columns) for columns in buffer["held"]]
     if "positions" in source:
         source = source | {"positions": dict(enumerate(source["positions"])), "header": None}
     else:
         source = source | {"refused": 0, "has_strays": True}
-    return {"intake": buffer | {"clock": clock, "held": held}, "feed": source}
+    return {"intake": buffer | {"clock": clock, "held": buffered}, "feed": source}
 
 
 def trace_settings(settings: TraceSettings) -> TraceSettings:
@@ -67,7 +65,7 @@ def trace_settings(settings: TraceSettings) -> TraceSettings:
     return replace(settings, from_="0", until="9" * 10)
 
 
-def _held_rows(due: Any, partition: Any, offset: Any, **columns: Any) -> dict[str, Any]:
+def _buffered_rows(due: Any, partition: Any, offset: Any, **columns: Any) -> dict[str, Any]:
     # Imported here, as the supervisor loads this module and has no other use for Numba.
     from operators.records import Requests
     from operators.stream.requests import KeyedRequests

@@ -22,10 +22,7 @@ calls all this from within the dataflow.
 
 import contextlib
 import logging
-import math
-import pickle
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,10 +33,12 @@ from operators.stream.event_time import EventTimeLogic
 from operators.stream.snapshots import Snapshot
 from pipeline.errors import HrsError
 from pipeline.job.bytewax_internals import (
-    FIRST_EPOCH,
+    EpochCounter,
     RecoveryDatabase,
+    Rescale,
     Snapshots,
     check_free_space,
+    loaded,
     recovery_without_database,
     size_of,
 )
@@ -51,9 +50,7 @@ from pipeline.job.checkpoint.store import RetainedFiles, StateFolder
 from pipeline.job.config import RunConfig
 
 CHAIN = "chain"  # the only key of a snapshot that lists files
-NO_SNAPSHOT = pickle.dumps(None)
 
-Rescale = Callable[[dict[str, bytes]], dict[str, bytes]]  # fits snapshots to this run's processes
 Broadcast = PauseTiming | RetainedFiles  # sent to every process
 
 log = logging.getLogger(__name__)
@@ -86,20 +83,16 @@ class CheckpointCoordinator:
         self.barrier = CheckpointBarrier(self._state.job, self.barrier.number + 1, save)
         return self.barrier
 
-    def commit(self, before_epoch: float) -> None:
-        """Step 6."""
-        snapshots = {
-            step: kept
-            for step, keys in self.database.read(before_epoch).items()
-            if (kept := {key: value for key, value in keys.items() if value != NO_SNAPSHOT})
-        }
+    def commit(self, epoch: EpochCounter | None) -> None:
+        """Step 6, for the epoch before this one. With none, for the end of the flow."""
+        snapshots = self.database.read(epoch)
         self._state.store(snapshots)
         self.retained, self.size = self._files_of(snapshots), size_of(snapshots)
         self.barrier = replace(self.barrier, save=False)
 
     def _files_of(self, snapshots: Snapshots) -> RetainedFiles:
-        loaded = (pickle.loads(s) for keys in snapshots.values() for s in keys.values())
-        files = (file["file"] for s in loaded if isinstance(s, dict) for file in s.get(CHAIN, ()))
+        values = (value for stored in snapshots.values() for _, value in loaded(stored))
+        files = (file["file"] for s in values if isinstance(s, dict) for file in s.get(CHAIN, ()))
         return RetainedFiles(self._state.job, frozenset(files), self.barrier.number)
 
 
@@ -112,10 +105,10 @@ class Checkpointer:
     def __init__(self, config: RunConfig, state: StateFolder | None) -> None:
         self.job, self.enabled = config.job, config.state_folder is not None
         self.schedule = CheckpointSchedule(self.job.process_id, self.job.checkpoint_interval)
-        self.rescalers: dict[str, Rescale] = {}  # by step
+        self.rescalers: dict[str, Rescale] = {}  # by step; they fit its state to the processes
         self._state, self._write_ahead = state, WriteAhead(self.job.checkpoint_interval)
         self._coordinator: CheckpointCoordinator | None = None
-        self._epoch = FIRST_EPOCH - 1
+        self._epoch = EpochCounter()
         self._outbox: list[CheckpointBarrier | Broadcast] = []
 
     def recovery(self) -> RecoveryConfig | None:
@@ -128,20 +121,26 @@ class Checkpointer:
             return RecoveryConfig(self._coordinator.database.folder)
         return recovery_without_database() if self.enabled else None
 
-    def enter_epoch(self, epoch: int) -> None:
+    def enter_epoch(self) -> None:
         """Called whenever Bytewax calls the reader. In a new epoch, step 5 is known to be over."""
-        if epoch <= self._epoch:
+        if not self._epoch.enter():
             return
-        self._epoch, waited = epoch, self.schedule.waited() if epoch > FIRST_EPOCH else 0.0
+        waited = 0.0 if self._epoch.is_first else self.schedule.waited()
         retained = []
         if coordinator := self._coordinator:
-            if epoch == FIRST_EPOCH:
+            if self._epoch.is_first:
                 with self._disk_errors():
                     coordinator.database.unlink()
                 retained = [coordinator.retained]
             elif coordinator.barrier.save:
-                retained = [self._commit(coordinator, epoch)]
+                retained = [self._commit(coordinator, self._epoch)]
         self._outbox = [self.schedule.resume(waited), *retained]
+
+    def end_epoch(self, polled_at: float) -> None:
+        """Step 3. Bytewax times the next epoch from the reader's last poll."""
+        self.enter_epoch()
+        self._epoch.end()
+        self.schedule.begin_epoch(polled_at)
 
     def control_messages(self) -> list[CheckpointBarrier | Broadcast]:
         """Return the messages of steps 7 and 1, once in each epoch."""
@@ -161,7 +160,7 @@ class Checkpointer:
     def finish(self) -> None:
         """Call after the flow has ended, to commit the snapshots that its steps gave last."""
         if self._coordinator:
-            self.receive(self._commit(self._coordinator, math.inf))
+            self.receive(self._commit(self._coordinator, None))
 
     def check_free_space(self, snapshot: Any) -> None:
         """Call before Bytewax gets a reader's snapshot. Every process may send one as large."""
@@ -242,10 +241,12 @@ class Checkpointer:
             log.debug("a key group of %s wrote ahead in %.3f s", step, seconds)
         return files
 
-    def _commit(self, coordinator: CheckpointCoordinator, before_epoch: float) -> RetainedFiles:
+    def _commit(
+        self, coordinator: CheckpointCoordinator, epoch: EpochCounter | None
+    ) -> RetainedFiles:
         began = time.monotonic()
         with self._disk_errors():
-            coordinator.commit(before_epoch)
+            coordinator.commit(epoch)
         self.schedule.spent(time.monotonic() - began)
         seconds = self.schedule.saving, self.schedule.waited()
         log.debug("checkpoint complete in %.3f s; reading paused for %.3f s", *seconds)

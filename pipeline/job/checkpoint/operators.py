@@ -1,8 +1,7 @@
 """Wrappers of Bytewax's input and stateful operator, which run the protocol of `coordinator`."""
 
-import pickle
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -16,11 +15,12 @@ from operators.stream.event_time import EventTimeLogic
 from operators.stream.snapshots import Snapshot
 from pipeline.flow import Builder
 from pipeline.job.bytewax_internals import (
-    FIRST_EPOCH,
     ProcessSink,
     group_of,
     placed_key,
+    rescaled,
     set_peer_timeouts,
+    stored_step_id,
 )
 from pipeline.job.checkpoint.coordinator import CHAIN, Broadcast, CheckpointBarrier, Checkpointer
 from pipeline.job.failures import exit_on_error
@@ -41,7 +41,7 @@ class CheckpointedSteps:
         """Add the source, and split off the control messages that are sent along with its items."""
         checkpointer, job, self._flow = self._checkpointer, self._checkpointer.job, flow.flow_id
         if rescale := getattr(source, "rescale", None):
-            checkpointer.rescalers[f"{self._flow}.{step_id}"] = partial(_on_pickles, rescale)
+            checkpointer.rescalers[stored_step_id(self._flow, step_id)] = partial(rescaled, rescale)
         inner = cast(FixedPartitionedSource[Any, Any], source)
         items = op.input(step_id, flow, _CheckpointedSource(inner, checkpointer))
         control = op.branch(
@@ -62,7 +62,9 @@ class CheckpointedSteps:
         checkpointer, count = self._checkpointer, self._checkpointer.job.process_count
         processes = self._assignment.get(step_id) or [g % count for g in range(self._groups)]
         place = partial(_place, [placed_key(g, p, count) for g, p in enumerate(processes)])
-        checkpointer.rescalers[f"{self._flow}.{step_id}"] = lambda s: dict(place(s.items()))
+        checkpointer.rescalers[stored_step_id(self._flow, step_id)] = lambda s: dict(
+            place(s.items())
+        )
         both = op.merge(f"{step_id}_and_barriers", self._barriers, up)
         placed = op.flat_map_batch(f"{step_id}_placed", both, place)
         return op.stateful_batch(
@@ -76,11 +78,6 @@ def _place(keys: list[str], items: Iterable[tuple[str, Any]]) -> list[tuple[str,
 
 def _to_all(count: int, item: Any) -> list[tuple[str, Any]]:
     return [(str(key), item) for key in range(count)]
-
-
-def _on_pickles(rescale: Callable[[Any], Any], pickles: dict[str, bytes]) -> dict[str, bytes]:
-    rescaled = rescale({key: pickle.loads(value) for key, value in pickles.items()})
-    return {key: pickle.dumps(value) for key, value in rescaled.items()}
 
 
 @dataclass(frozen=True)
@@ -97,13 +94,13 @@ class _CheckpointedSource(FixedPartitionedSource[Any, Any]):
 
 
 class _CheckpointedReader(StatefulSourcePartition[Any, Any]):
-    """Tells the checkpointer the epoch, which it knows by counting the calls of `snapshot`."""
+    """Tells the checkpointer when epochs begin and end, and sends its control messages."""
 
     def __init__(
         self, inner: StatefulSourcePartition[Any, Any], checkpointer: Checkpointer
     ) -> None:
         self._inner, self._checkpointer = inner, checkpointer
-        self._epoch, self._ended = FIRST_EPOCH, False
+        self._ended = False
         self._polled_at = time.monotonic()
 
     def next_batch(self) -> list[Any]:
@@ -111,7 +108,7 @@ class _CheckpointedReader(StatefulSourcePartition[Any, Any]):
             raise StopIteration
         self._polled_at = time.monotonic()
         with exit_on_error():
-            self._checkpointer.enter_epoch(self._epoch)
+            self._checkpointer.enter_epoch()
         if pause := self._checkpointer.schedule.pause():
             time.sleep(pause)
         items: list[Any] = self._checkpointer.control_messages()
@@ -126,9 +123,7 @@ class _CheckpointedReader(StatefulSourcePartition[Any, Any]):
 
     @exit_on_error()
     def snapshot(self) -> Any:
-        self._checkpointer.enter_epoch(self._epoch)
-        self._epoch += 1
-        self._checkpointer.schedule.begin_epoch(self._polled_at)  # as Bytewax times it
+        self._checkpointer.end_epoch(self._polled_at)
         snapshot = self._inner.snapshot()
         self._checkpointer.check_free_space(snapshot)
         return snapshot

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import pickle
 import sqlite3
 import subprocess
 import sys
@@ -30,20 +29,20 @@ class Counter(FixedPartitionedSource, StatefulSourcePartition):
         return ["only"]
 
     def build_part(self, step_id, for_part, resume_state):
-        self.count, self.epoch, self.polled = resume_state or 0, internals.FIRST_EPOCH, None
+        self.count, self.epoch = resume_state or 0, internals.EpochCounter()
         return self
 
     def next_batch(self):
-        if self.polled == self.epoch:
+        if not self.epoch.enter():
             return []
-        self.on_poll(epoch := self.epoch)
+        self.on_poll(self.epoch)
         if self.count == self.end:
             raise StopIteration
-        self.count, self.polled = self.count + 1, epoch
+        self.count += 1
         return [("0", self.count)]
 
     def snapshot(self):
-        self.epoch += 1
+        self.epoch.end()
         return self.count
 
 
@@ -56,8 +55,7 @@ def add_up(folder, source, sink=None):
 
 
 def loaded(snapshots):
-    values = (pickle.loads(value) for keys in snapshots.values() for value in keys.values())
-    return sorted(filter(None, values))
+    return sorted(value for keys in snapshots.values() for _, value in internals.loaded(keys))
 
 
 def test_another_version_is_refused(monkeypatch):
@@ -77,11 +75,11 @@ def test_1_snapshots_move_from_one_database_to_a_new_one(tmp_path):
     ]
 
 
-def test_2_and_3_the_unlinked_database_has_all_of_an_epoch_at_the_next_poll(tmp_path):
+def test_2_3_and_9_the_unlinked_database_has_all_of_an_epoch_at_the_next_poll(tmp_path):
     database, found = internals.RecoveryDatabase(tmp_path / "running", {}), []
 
     def on_poll(epoch):
-        if epoch == internals.FIRST_EPOCH:
+        if epoch.is_first:
             database.unlink()
         else:
             found.append(loaded(database.read(epoch)))
@@ -89,6 +87,16 @@ def test_2_and_3_the_unlinked_database_has_all_of_an_epoch_at_the_next_poll(tmp_
     add_up(database.folder, Counter(4, on_poll))
     assert found == [[1, 1], [2, 3], [3, 6], [4, 10]]
     assert not database.folder.exists()
+
+
+def test_10_snapshots_are_found_by_their_step_and_can_be_rewritten(tmp_path):
+    database = internals.RecoveryDatabase(tmp_path / "first", {})
+    add_up(database.folder, Counter(3))
+    snapshots, step = database.read(), internals.stored_step_id("f", "in")
+    assert internals.stored_step_id("f", "out") not in snapshots  # whose snapshot is None
+    snapshots[step] = internals.rescaled(lambda s: {"only": s["only"] - 1}, snapshots[step])
+    database = internals.RecoveryDatabase(tmp_path / "second", snapshots)
+    assert add_up(database.folder, Counter(3)) == [6 + 3]
 
 
 FLOW = """
