@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from stat import S_ISREG
 
 from pipeline.errors import HrsError
 from pipeline.traces.columns import CatalogueRoles
@@ -16,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 
 class Catalogue:
-    """A catalogue that is read again when it changes, for live input."""
+    """A catalogue that is read again when its file changes."""
 
     def __init__(self, settings: TraceSettings, report: TraceReport) -> None:
         self._settings, self._report = settings, report
@@ -38,7 +39,8 @@ class Catalogue:
             status = Path(self._settings.catalogue).stat() if self._settings.catalogue else None
         except OSError:
             return None
-        return status and (status.st_mtime_ns, status.st_size)
+        # A pipe can be read only once.
+        return (status.st_mtime_ns, status.st_size) if status and S_ISREG(status.st_mode) else None
 
 
 def read_catalogue(settings: TraceSettings, report: TraceReport) -> dict[str, int]:

@@ -16,17 +16,11 @@ from operators.records import HIT, UNSTATED, Requests
 from operators.settings import CacheSettings
 from pipeline.errors import HrsError
 from pipeline.traces.access_logs.inference import suggest_pattern
-from pipeline.traces.batches import to_requests, with_sizes
-from pipeline.traces.catalogue import read_catalogue
-from pipeline.traces.diagnostics.notes import (
-    note_segments,
-    note_similar_edges,
-    note_sizes,
-    note_unused_flags,
-)
+from pipeline.traces.assembler import Assembler
+from pipeline.traces.batches import to_requests
 from pipeline.traces.diagnostics.report import EXAMPLES, Finding, TraceReport, quoted
 from pipeline.traces.rows import with_lines
-from pipeline.traces.sessionizer import Sessionizer, whole_instants
+from pipeline.traces.sessionizer import whole_instants
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.sorting import SortedRows, gather
 from pipeline.traces.sources import Files, OnProgress, RowSource
@@ -34,7 +28,6 @@ from pipeline.traces.times.column import LateDateOrderError
 from pipeline.traces.times.time_outliers import DailyCounts
 
 BATCH_ROWS = 65_536
-EDGES_SAMPLED = 2000  # rows of each batch, for edges that are spelled in two ways
 YEAR = 365.25 * 86_400
 LIKELY_YEARS = 5
 LINE_BITS = 42  # of a row's `line`; those above number its file
@@ -74,18 +67,16 @@ class Trace:
         self.count = 0  # of rows before folding, once loaded
         self.span = np.nan, np.nan  # the first time and the last, once loaded
         self._rows: SortedRows | None = None
-        self._catalogue: dict[str, int] = {}
         self._recent: deque[tuple[int, Ints]] = deque(maxlen=8)  # first requests, and places
 
     def __iter__(self) -> Iterator[Requests]:
         self.load()
         report, folds = self.report, not self._settings.parts
         report.requests = report.folded = 0
-        sessionizer = Sessionizer(self._settings.viewing_gap)
+        self._assembler.rewind()
         tables = gather(self._in_order(), BATCH_ROWS)
         for table in whole_instants(tables) if folds and self._has_clients else tables:
-            rows = with_sizes(table, self._catalogue)
-            rows = sessionizer.first_requests(rows) if folds else rows
+            rows = self._assembler.fold(table)
             self._recent.append((report.requests, rows["line"].to_numpy()))
             report.requests += len(rows)
             report.folded += len(table) - len(rows)
@@ -146,22 +137,16 @@ class Trace:
     def _sort(self, settings: TraceSettings, on_progress: OnProgress) -> SortedRows:
         report = self.report = TraceReport(self.report.examples_kept)
         days = DailyCounts()
-        self._catalogue = read_catalogue(settings, report)
-        unsized, edges = 0, set()
+        assembler = self._assembler = Assembler(self._settings, report, self._cache)
 
         def tables() -> Iterator[pa.Table]:
-            nonlocal unsized
             for table, file in self._source.read(settings, report, on_progress):
                 table = with_lines(table, table["line"].to_numpy() + (file.number << LINE_BITS))
-                edges.update(table["edge"][:EDGES_SAMPLED].unique().to_pylist())
                 days.add(table["time"].to_numpy())
-                if self._cache:
-                    sizes = with_sizes(table, self._catalogue)["size"].to_numpy()
-                    unsized += int(np.count_nonzero(sizes == 0))
-                yield table
+                yield assembler.add(table)
 
         rows = SortedRows(tables())
-        note_unused_flags(report, self._settings)
+        assembler.write_notes()
         if not rows.count:
             lines = [f"found no requests in {self.name}", *report.warnings()]
             if pattern := suggest_pattern(report.paths):
@@ -171,10 +156,6 @@ class Trace:
         self._drop_outliers(
             rows, -np.inf if settings.from_ else start, np.inf if settings.until else end
         )
-        note_segments(report, settings)
-        note_similar_edges(report, edges)
-        if self._cache:
-            note_sizes(report, self._cache, unsized, rows.count)
         self._note_span_and_catalogue(rows)
         return rows
 
@@ -200,9 +181,9 @@ class Trace:
                 f"The trace spans {years:.0f} years. Look for wrong times with hrs inspect and "
                 "leave them out with --from and --until, or give the unit with --time-unit."
             )
-        if self._catalogue:
+        if catalogue := self._assembler.catalogue.sizes():
             videos = next(iter(rows))["video"].to_pylist()
-            if self._catalogue.keys().isdisjoint(videos):
+            if catalogue.keys().isdisjoint(videos):
                 self.report.notes["unlisted"] = (
                     "The catalogue lists none of the trace's first videos, "
                     f"such as {quoted(videos[0])}."

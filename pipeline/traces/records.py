@@ -11,14 +11,8 @@ from operators.settings import CacheSettings
 from pipeline.common.addresses import hide_addresses
 from pipeline.common.text import printable
 from pipeline.messages.decoded import DecodedRecords
-from pipeline.traces.batches import to_keyed, with_sizes
-from pipeline.traces.catalogue import Catalogue
-from pipeline.traces.diagnostics.notes import (
-    note_segments,
-    note_similar_edges,
-    note_sizes,
-    note_unused_flags,
-)
+from pipeline.traces.assembler import Assembler
+from pipeline.traces.batches import to_keyed
 from pipeline.traces.diagnostics.report import TraceReport
 from pipeline.traces.formats.layout import KnownHeader
 from pipeline.traces.record_lines import RecordReader, Values
@@ -27,7 +21,6 @@ from pipeline.traces.settings import TraceSettings
 
 # Readers in several processes must agree, and the topic shows its addresses anyway.
 SHARED_SECRET = "hrs"
-EDGES_COMPARED = 500
 NO_REQUEST = "a header, a comment or an empty record"
 
 
@@ -46,13 +39,11 @@ class RecordDecoder:
         sample: Values = (),
         cache: CacheSettings | None = None,
     ) -> None:
-        self._settings, self._report = settings, TraceReport()
+        self._report = TraceReport()
         maker = RowMaker(settings, SHARED_SECRET, learns=False, live=True)
         header = KnownHeader(**stored or {})
         self._reader = RecordReader(maker, self._report.add_file(name), settings, header)
-        self._catalogue = Catalogue(settings, self._report)
-        self._cache = cache
-        self._edges: set[str] = set()
+        self._assembler = Assembler(settings, self._report, cache)
         self._reported: set[str] = set()
         if not header.names:
             self._reader.look_for_header(sample)
@@ -74,17 +65,9 @@ class RecordDecoder:
         unreadable = {row: (fault.reason, b"") for row, fault in faults.items() if not used[row]}
         if (others := len(values) - int(used.sum()) - len(unreadable) - skipped.total()) > 0:
             skipped[NO_REQUEST] = others
-        table = with_sizes(table, self._catalogue.sizes())
-        if len(rows) and "flags" not in self._reported:
-            self._reported.add("flags")
-            note_unused_flags(report, self._settings)
-            if self._cache:
-                unsized = int(np.count_nonzero(table["size"].to_numpy() == 0))
-                note_sizes(report, self._cache, unsized, len(rows))
-        note_segments(report, self._settings)
-        if len(self._edges) < EDGES_COMPARED:
-            self._edges.update(table["edge"][:EDGES_COMPARED].unique().to_pylist())
-            note_similar_edges(report, self._edges)
+        if len(rows):
+            table = self._assembler.add(table)
+            self._assembler.write_notes()
         for reason in report.doubted:
             report.notes[reason] = f"Some rows are kept although {reason}."
         new = [topic for topic in report.notes if topic not in self._reported]
