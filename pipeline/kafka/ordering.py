@@ -31,12 +31,12 @@ class PartitionMerger:
     def __init__(self) -> None:
         self.reached: dict[int, float] = defaultdict(lambda: -math.inf)
         self.bytes = 0
-        self._held: list[tuple[float, Message]] = []
+        self._buffered: list[tuple[float, Message]] = []
 
     def add(self, partition: int, message: Message, wanted: bool) -> None:
         reached = self.reached[partition] = max(self.reached[partition], message.timestamp()[1])
         if wanted:
-            self._held.append((reached, message))
+            self._buffered.append((reached, message))
             self.bytes += len(message)
 
     def frontier(self, behind: set[int]) -> float:
@@ -44,10 +44,10 @@ class PartitionMerger:
         return min((self.reached[partition] for partition in behind), default=math.inf)
 
     def release(self, until: float) -> list[Message]:
-        self._held.sort(key=itemgetter(0))
-        count = bisect.bisect_right(self._held, until, key=itemgetter(0))
-        released = [message for _, message in self._held[:count]]
-        del self._held[:count]
+        self._buffered.sort(key=itemgetter(0))
+        count = bisect.bisect_right(self._buffered, until, key=itemgetter(0))
+        released = [message for _, message in self._buffered[:count]]
+        del self._buffered[:count]
         self.bytes -= sum(map(len, released))
         return released
 

@@ -20,7 +20,7 @@ WAIT_SECONDS = 0.1
 CHECK_SECONDS = 3
 STALL_SECONDS = 30
 # With this much waiting for the slowest partition, the others are paused.
-HELD_BYTES = 32 << 20
+BUFFERED_BYTES = 32 << 20
 
 log = logging.getLogger(__name__)
 
@@ -141,7 +141,7 @@ class _Tail:
 
     def _pause_those_ahead(self, frontier: float) -> None:
         ahead = {p for p, reached in self._merger.reached.items() if reached > frontier}
-        paused = ahead if self._merger.bytes > HELD_BYTES else ahead & self._paused
+        paused = ahead if self._merger.bytes > BUFFERED_BYTES else ahead & self._paused
         if paused != self._paused:
             self._consumer.pause([TopicPartition(self._topic, p) for p in paused - self._paused])
             self._consumer.resume([TopicPartition(self._topic, p) for p in self._paused - paused])

@@ -13,7 +13,7 @@ from pipeline.traces.diagnostics.report import FileReport, shown_line
 
 LONGEST_LINE = 4 << 20
 SHORT_LINE, LONG_BLANK = 12, 2000  # bytes
-BLANK_STRETCH = re.compile(rb"(?<![^\n])(?<!\n\n)(\s{%d,}\n)" % LONG_BLANK)
+BLANK_RUN = re.compile(rb"(?<![^\n])(?<!\n\n)(\s{%d,}\n)" % LONG_BLANK)
 MARK_BYTES = 8  # enough to tell UTF-16
 MARKS = {  # UTF-32's marks begin like UTF-16's, so they come first
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -51,14 +51,14 @@ class Block:
             shown = (shown_line(lines[row].decode()) for row in rows)
             file.skip(reason, [self.first + row for row in rows], shown)
 
-    def without_blank_stretches(self) -> list["Block"]:
-        """Split the block at long stretches of blank lines, so that no parser goes through them."""
+    def without_blank_runs(self) -> list["Block"]:
+        """Split the block at long runs of blank lines, so that no parser goes through them."""
         if len(self.data) > SHORT_LINE * self.count or len(self.data) < LONG_BLANK:
             return [self]
         if self.data.isspace():
             return [Block(b"", self.first + self.count, 0)]
         blocks, first = [], self.first
-        for number, data in enumerate(BLANK_STRETCH.split(self.data)):
+        for number, data in enumerate(BLANK_RUN.split(self.data)):
             count = count_lines(data)
             blocks += [Block(data, first, count)] * (number % 2 == 0)
             first += count

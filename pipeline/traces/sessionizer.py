@@ -48,12 +48,12 @@ def _moved_first(starts: Flags, alike: Ints) -> Flags:
 
 def whole_instants(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Regroup sorted rows so that equal times are in one table, as ties are sorted by content."""
-    held: list[pa.Table] = []
+    buffered: list[pa.Table] = []
     for table in tables:
         time = table["time"].to_numpy()
         if last := int(time.searchsorted(time[-1])):
-            yield pa.concat_tables([*held, table.slice(0, last)])
-            held = []
-        held.append(table.slice(last))
-    if held:
-        yield pa.concat_tables(held)
+            yield pa.concat_tables([*buffered, table.slice(0, last)])
+            buffered = []
+        buffered.append(table.slice(last))
+    if buffered:
+        yield pa.concat_tables(buffered)

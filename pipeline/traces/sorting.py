@@ -75,22 +75,22 @@ class SortedRows:
         waiting = deque(
             sorted((p.first, n, p.offset, p) for n, run in enumerate(runs) for p in run)
         )
-        held: list[pa.Table] = []
+        buffered: list[pa.Table] = []
         while waiting:
-            # Loading as much as is held keeps a row from being sorted more than a few times.
-            wanted = max(sum(map(len, held)), 1)
+            # Loading as much as is buffered keeps a row from being sorted many times.
+            wanted = max(sum(map(len, buffered)), 1)
             while waiting and wanted > 0:
                 _, number, _, page = waiting.popleft()
                 table = self._read(page)
-                held.append(table.append_column("run", pa.array(np.full(len(table), number))))
+                buffered.append(table.append_column("run", pa.array(np.full(len(table), number))))
                 wanted -= len(table)
-            rows = pa.concat_tables(held)
+            rows = pa.concat_tables(buffered)
             time, run = rows["time"].to_numpy(), rows["run"].to_numpy()
             order = np.lexsort((run, time))
             next_time, next_run = waiting[0][:2] if waiting else (np.inf, 0)
             ready = np.count_nonzero((time < next_time) | ((time == next_time) & (run <= next_run)))
             yield rows.drop_columns("run").take(order[:ready])
-            held = [rows.take(order[ready:])]
+            buffered = [rows.take(order[ready:])]
 
     def _write(self, tables: Iterable[pa.Table]) -> Run:
         run = []
@@ -120,14 +120,14 @@ class SortedRows:
 
 def gather(tables: Iterable[pa.Table], rows: int) -> Iterator[pa.Table]:
     """Regroup tables into ones of exactly `rows` rows, and a last one that may be shorter."""
-    held: list[pa.Table] = []
+    buffered: list[pa.Table] = []
     count = 0
     for table in tables:
-        held.append(table)
+        buffered.append(table)
         count += len(table)
         while count >= rows:
-            joined = pa.concat_tables(held)
+            joined = pa.concat_tables(buffered)
             yield joined.slice(0, rows)
-            held, count = [joined.slice(rows)], count - rows
+            buffered, count = [joined.slice(rows)], count - rows
     if count:
-        yield pa.concat_tables(held)
+        yield pa.concat_tables(buffered)

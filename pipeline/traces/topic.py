@@ -48,23 +48,23 @@ class Topic:
 
     def read(self, settings: TraceSettings, report: TraceReport, on_progress: OnProgress) -> Rows:
         maker = RowMaker(settings, learns=False)
-        stretches = self._offset_ranges(maker.start)
-        count = len(stretches)
+        ranges = self._offset_ranges(maker.start)
+        count = len(ranges)
         heads = first_records(self.kafka, self.topic, count).values
         wants_keys = settings.edge_from == "key"
         with closing(TopicReader(self.kafka, self.topic, 1, wants_keys)) as consumer:
-            for number, stretch in enumerate(stretches):
+            for number, span in enumerate(ranges):
                 file = Partition(report, f"{self.topic}, partition {number}", number)
                 report.files.append(file)
                 reader, late = RecordReader(maker, file, settings, NO_HEADER), 0
                 reader.look_for_header(heads)
-                for records in self._batches(consumer, number, stretch):
+                for records in self._batches(consumer, number, span):
                     offsets, late_before = records.offsets, report.skipped[LATE]
                     rows, faults = reader.read(records.values, records.keys or None, offsets)
                     for row, (reason, value) in faults.items():
                         file.skip(reason, [offsets[row]], [value] * (value is not None))
                     yield with_lines(rows, offsets[rows["line"].to_numpy()]), file
-                    on_progress((number + (offsets[-1] - stretch.start) / len(stretch)) / count)
+                    on_progress((number + (offsets[-1] - span.start) / len(span)) / count)
                     late = 0 if len(rows) else late + report.skipped[LATE] - late_before
                     if late >= ENOUGH_LATE:
                         report.notes["until"] = (
@@ -82,12 +82,12 @@ class Topic:
         firsts, ends = (find_offsets(self.kafka, self.topic, count, a) for a in (at, OFFSET_END))
         return [range(ends[p] if firsts[p] < 0 else firsts[p], ends[p]) for p in range(count)]
 
-    def _batches(self, consumer: TopicReader, partition: int, stretch: range) -> Iterator[Records]:
-        consumer.limits = {partition: stretch.stop}
-        consumer.seek(partition, stretch.start)
+    def _batches(self, consumer: TopicReader, partition: int, span: range) -> Iterator[Records]:
+        consumer.limits = {partition: span.stop}
+        consumer.seek(partition, span.start)
         consumer.fetch_only({partition})
         place, last_record = f"{self.name}, partition {partition}", time.monotonic()
-        while stretch and not consumer.has_reached(partition, stretch.stop):
+        while span and not consumer.has_reached(partition, span.stop):
             if (records := consumer.read(BATCH, WAIT_SECONDS)).values:
                 yield records
                 last_record = time.monotonic()

@@ -45,7 +45,7 @@ from pipeline.job.bytewax_internals import (
 from pipeline.job.checkpoint.blocks import Blocks
 from pipeline.job.checkpoint.delta_chain import DeltaChain, DeltaFile
 from pipeline.job.checkpoint.disk import disk_errors
-from pipeline.job.checkpoint.schedule import CheckpointSchedule, PauseTiming, WriteAhead
+from pipeline.job.checkpoint.schedule import CheckpointSchedule, EarlyFlush, PauseTiming
 from pipeline.job.checkpoint.store import RetainedFiles, StateFolder
 from pipeline.job.config import RunConfig
 
@@ -106,7 +106,7 @@ class Checkpointer:
         self.job, self.enabled = config.job, config.state_folder is not None
         self.schedule = CheckpointSchedule(self.job.process_id, self.job.checkpoint_interval)
         self.rescalers: dict[str, Rescale] = {}  # by step; they fit its state to the processes
-        self._state, self._write_ahead = state, WriteAhead(self.job.checkpoint_interval)
+        self._state, self._early_flush = state, EarlyFlush(self.job.checkpoint_interval)
         self._coordinator: CheckpointCoordinator | None = None
         self._epoch = EpochCounter()
         self._outbox: list[CheckpointBarrier | Broadcast] = []
@@ -172,7 +172,7 @@ class Checkpointer:
     def new_chain(self) -> DeltaChain | None:
         return DeltaChain(self._state.arrays.folder) if self._state else None
 
-    def write_ahead(
+    def flush_early(
         self,
         step: str,
         logic: EventTimeLogic[Any],
@@ -181,8 +181,8 @@ class Checkpointer:
         rows: int,
     ) -> None:
         """Step 2. Called after a key group has processed `rows` more."""
-        self._write_ahead.add_rows(chain, rows)
-        if self._write_ahead.is_due(chain):
+        self._early_flush.add_rows(chain, rows)
+        if self._early_flush.is_due(chain):
             # The barrier may be the last checkpoint's, whose step 7 deletes files of its number.
             self._write(step, logic, chain, replace(barrier, number=barrier.number + 1), early=True)
 
@@ -236,9 +236,9 @@ class Checkpointer:
             files = chain.save(logic.borrowed_snapshot(), name, early)
             check_free_space(self._state.folder, 0)
         seconds = time.monotonic() - began
-        self._write_ahead.saved(chain, seconds, chain.avoidable_seconds)
+        self._early_flush.saved(chain, seconds, chain.avoidable_seconds)
         if early:
-            log.debug("a key group of %s wrote ahead in %.3f s", step, seconds)
+            log.debug("a key group of %s flushed early in %.3f s", step, seconds)
         return files
 
     def _commit(

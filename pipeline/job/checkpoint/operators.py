@@ -62,9 +62,8 @@ class CheckpointedSteps:
         checkpointer, count = self._checkpointer, self._checkpointer.job.process_count
         processes = self._assignment.get(step_id) or [g % count for g in range(self._groups)]
         place = partial(_place, [placed_key(g, p, count) for g, p in enumerate(processes)])
-        checkpointer.rescalers[stored_step_id(self._flow, step_id)] = lambda s: dict(
-            place(s.items())
-        )
+        step = stored_step_id(self._flow, step_id)
+        checkpointer.rescalers[step] = lambda stored: dict(place(stored.items()))
         both = op.merge(f"{step_id}_and_barriers", self._barriers, up)
         placed = op.flat_map_batch(f"{step_id}_placed", both, place)
         return op.stateful_batch(
@@ -157,7 +156,7 @@ class _CheckpointedGroup(op.StatefulBatchLogic[Any, Any, Snapshot | None]):
         if self._chain and self._barrier:
             rows = sum(len(columns) for batch in batches for columns in batch.rows)
             with exit_on_error():
-                self._checkpointer.write_ahead(
+                self._checkpointer.flush_early(
                     self._step, self._logic, self._chain, self._barrier, rows
                 )
         return outputs, self.RETAIN

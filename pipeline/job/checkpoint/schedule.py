@@ -72,7 +72,7 @@ class CheckpointSchedule:
 
 @dataclass
 class _Unsaved:
-    since: float  # by `WriteAhead._worked`
+    since: float  # by `EarlyFlush._worked`
     rows: int = 0
     seconds_per_row: float = FIRST_SECONDS_PER_ROW
     last_cost: float = 0.0
@@ -82,7 +82,7 @@ class _Unsaved:
         return self.rows * self.seconds_per_row
 
 
-class WriteAhead:
+class EarlyFlush:
     """Picks key groups to write their changes between checkpoints, one at a time.
 
     A checkpoint stops all reading until every group has written, which on a slow disk would take a

@@ -66,7 +66,7 @@ class _Collector:
         yield Counter("hrs_records_rejected", "Records that could not be used.", status.rejected)
         yield Counter("hrs_records_late", "Requests that came after the watermark.", status.late)
         yield Counter("hrs_records_expired", "Records that Kafka removed unread.", status.expired)
-        yield Gauge("hrs_records_held", "Requests that wait for the watermark.", status.held)
+        yield Gauge("hrs_records_held", "Requests that wait for the watermark.", status.buffered)
         yield Gauge("hrs_lag_records", "Records in Kafka that are yet to be read.", status.lag)
         yield Gauge("hrs_watermark_seconds", "Event time reached, in Unix seconds.", watermark)
         yield Summary("hrs_refit_seconds", "Refit time.", status.refits, status.refit_seconds)

@@ -33,7 +33,7 @@ class ReaderCounts:
     skipped: dict[str, int] = field(default_factory=dict)  # valid, but no video requests; by reason
     late: int = 0
     expired: int = 0  # removed by Kafka before they were read
-    held: int = 0  # read, and waiting for the watermark
+    buffered: int = 0  # read, and waiting for the watermark
     lag: int = 0
     transaction_wait: float = 0.0  # seconds that an open transaction has held a partition back
     progress: float | None = None  # 0 to 1, if the input has an end

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pipeline.job.monitoring.status import EdgeInput, ReaderCounts
 from pipeline.job.source.reorder_buffer import WatermarkStatus
 
-SUMS = ("read", "rejected", "late", "expired", "held", "lag")
+SUMS = ("read", "rejected", "late", "expired", "buffered", "lag")
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class ReorderBuffer:
         self._clock = EventClock(job.lateness, stored.get("clock"))
         self._offsets = ClockOffsets(stored.get("clock_offsets", {}))
         self._slew = Slew(*stored["slew"]) if stored.get("slew") else None
-        self._held = BufferedBatches(map(BufferedRequests.restored, stored.get("held", ())))
+        self._requests = BufferedBatches(map(BufferedRequests.restored, stored.get("held", ())))
         self._pins = BufferedBatches(map(BufferedRequests.restored, stored.get("pins", ())))
         self._rejected = [Rejected(**fields) for fields in stored.get("rejected", ())]
         self._delays = EdgeDelays(stored.get("late_by_edge", {}))
@@ -77,7 +77,7 @@ class ReorderBuffer:
         self._last_times: tuple[float, ...] | None = None
         self._trace_end = -math.inf
         self._place: Callable[[int, int], str] = "offset {1} of partition {0}".format
-        self.counts = ReaderCounts(**stored.get("counts", {}), held=len(self._held))
+        self.counts = ReaderCounts(**stored.get("counts", {}), buffered=len(self._requests))
         # The global watermark: every reader has read all that is due before it.
         self.watermark = self._clock.watermark
         self._released = -math.inf  # the watermark of the last batch
@@ -99,7 +99,7 @@ class ReorderBuffer:
         """Take rows of a trace, whose row numbers serve as offsets."""
         offsets = np.arange(first_row, first_row + len(requests))
         rows = BufferedRequests.at(KeyedRequests.of(requests), np.zeros_like(offsets), offsets)
-        self._hold(rows[self._screen(rows, now)], now)
+        self._buffer(rows[self._screen(rows, now)], now)
 
     def add_records(self, records: Records, decoded: DecodedRecords, now: float) -> None:
         counts, kept = self.counts, decoded.rows
@@ -116,7 +116,7 @@ class ReorderBuffer:
         rows = replace(rows, time=self._offsets.corrected(rows, written, self._clock, now, ends))
         if not (ends or counts.lag or counts.trouble):  # or the delay would be the job's own
             self._delays.observe(rows, now)
-        self._hold(rows, now)
+        self._buffer(rows, now)
 
     def advance_clock(
         self,
@@ -139,10 +139,10 @@ class ReorderBuffer:
 
     def partitions_to_pause(self, reading: set[int], paused: set[int]) -> set[int]:
         """Return those that hold more than their share. They stay paused until half is left."""
-        if not reading or not (paused or len(self._held) > MAX_AHEAD):
+        if not reading or not (paused or len(self._requests) > MAX_AHEAD):
             return set()
         clock = self._clock
-        ahead = self._held.count_after(clock.watermark + clock.lateness, max(reading) + 1)
+        ahead = self._requests.count_after(clock.watermark + clock.lateness, max(reading) + 1)
         share, crowded = MAX_AHEAD / len(reading), ahead.sum() > MAX_AHEAD
         return {
             p
@@ -158,9 +158,9 @@ class ReorderBuffer:
         reached = float(self._slew(self.watermark)) if self._slew else self.watermark
         self._clock.rewind(now)
         self._scanned_until = self.watermark = start = min(self.watermark, self._clock.watermark)
-        for number, held in enumerate(self._held.batches):
-            times = np.minimum(held.time, now)
-            self._held.batches[number] = replace(held, time=times, due=np.maximum(times, start))
+        for number, batch in enumerate(batches := self._requests.batches):
+            times = np.minimum(batch.time, now)
+            batches[number] = replace(batch, time=times, due=np.maximum(times, start))
         self._release_pins_early(after=now)
         if reached > start:
             self._slew = Slew(start, reached)
@@ -174,10 +174,10 @@ class ReorderBuffer:
 
     def room(self) -> int:
         """Return how many records to read. Those that wait only for other readers take up room."""
-        return RELEASE_RECORDS - self._held.count_before(self._clock.watermark)
+        return RELEASE_RECORDS - self._requests.count_before(self._clock.watermark)
 
     def end_input(self, now: float) -> None:
-        dues = self._held.dues()
+        dues = self._requests.dues()
         self._last_times = tuple(np.unique(dues[dues > max(now, self._clock.front)]).tolist())
 
     @property
@@ -217,20 +217,20 @@ class ReorderBuffer:
             self._release_pins_early(after=now - FAR)  # a replay would never reach today's pins
 
     def count_ready(self) -> int:
-        return self._held.count_before(self._release_limit)
+        return self._requests.count_before(self._release_limit)
 
     def release(self) -> SourceBatch:
         """Remove and return what the watermark has passed, up to about RELEASE_RECORDS."""
         limit = self._release_limit
-        ready = self._held.take(lambda held: held.due < limit, RELEASE_RECORDS)
+        ready = self._requests.take(lambda batch: batch.due < limit, RELEASE_RECORDS)
         requests = self._within_edge_limit(ready)
         self.counts.late += self._delays.count_late(requests, self._job.lateness)
-        self.counts.held = len(self._held)
-        pins = [batch.requests() for batch in self._pins.take(lambda held: held.due < limit)]
+        self.counts.buffered = len(self._requests)
+        pins = [batch.requests() for batch in self._pins.take(lambda batch: batch.due < limit)]
         requests = KeyedRequests.concat([requests, *pins])
         rejected, self._rejected = self._rejected, []
-        self._released = watermark = min(self.watermark, self._held.earliest())
-        finished = self.all_ended and not self.counts.held
+        self._released = watermark = min(self.watermark, self._requests.earliest())
+        finished = self.all_ended and not self.counts.buffered
         if slew := self._slew:
             until = np.where(requests.pinned_until, slew(requests.pinned_until), 0.0)
             requests = replace(
@@ -254,7 +254,7 @@ class ReorderBuffer:
             "slew": self._slew and list(self._slew),
             "edges_by_period": self._edges.snapshot(),
             "late_by_edge": dict(self._delays.late),
-            "held": [batch.snapshot() for batch in self._held.batches],
+            "held": [batch.snapshot() for batch in self._requests.batches],
             "pins": [batch.snapshot() for batch in self._pins.batches],
             "rejected": [dict(vars(rejected)) for rejected in self._rejected],
             "counts": {name: getattr(self.counts, name) for name in STORED_COUNTS},
@@ -270,12 +270,12 @@ class ReorderBuffer:
         impossible = self._clock.impossible(rows.time, now) & ~is_pin
         self.counts.read += len(rows) - int(np.count_nonzero(is_pin))
         if is_pin.any():
-            self._hold_pins(rows[is_pin], now)
+            self._buffer_pins(rows[is_pin], now)
         if impossible.any():
             self._reject_rows(rows[impossible], "the time is in the future")
         return ~removed if (removed := is_pin | impossible).any() else slice(None)
 
-    def _hold(self, rows: BufferedRequests, now: float) -> None:
+    def _buffer(self, rows: BufferedRequests, now: float) -> None:
         if not len(rows):
             return
         self._scanned_until = min(self._scanned_until, self._clock.watermark)
@@ -284,12 +284,12 @@ class ReorderBuffer:
             rows.due[run], found = self._clock.read(p, rows.time[run], rows.offset[run], now)
             if len(found):
                 outliers[p] = found
-        self._held.batches.append(rows)
-        self.counts.held += len(rows)
+        self._requests.batches.append(rows)
+        self.counts.buffered += len(rows)
         if outliers:
-            self._reject_outliers(lambda held: _is_among(held, outliers))
+            self._reject_outliers(lambda batch: _is_among(batch, outliers))
 
-    def _hold_pins(self, pins: BufferedRequests, now: float) -> None:
+    def _buffer_pins(self, pins: BufferedRequests, now: float) -> None:
         """Pins come from an operator's machine, so their times move no clock and are never late."""
         latest = math.inf if self._job.input else max(now, self._clock.front)
         self._pins.batches.append(rescheduled(pins, self._clock.watermark, latest))
@@ -297,7 +297,7 @@ class ReorderBuffer:
     def _release_pins_early(self, after: float) -> None:
         """Make the pins that are due `after` a time due at the watermark."""
         if (due := self.watermark) > -math.inf:
-            taken = self._pins.take(lambda held: held.due > after)
+            taken = self._pins.take(lambda batch: batch.due > after)
             self._pins.batches += [rescheduled(pins, due, due) for pins in taken]
 
     def _scan_for_edges(self) -> None:
@@ -306,17 +306,17 @@ class ReorderBuffer:
         end = math.inf if self.input_ended else end
         if start < end:
             self._scanned_until = end
-            for held in self._held.batches:
-                firsts = self._edges.first_requests(held, (start <= held.due) & (held.due < end))
+            for batch in self._requests.batches:
+                firsts = self._edges.first_requests(batch, (start <= batch.due) & (batch.due < end))
                 self._edges.enqueue(firsts)
                 self._unsent += firsts if self._others else []
 
     def _finish(self, limit: float) -> None:
         """Once all input has ended, reject what is due after `limit`, and let the rest go."""
-        self._reject_outliers(lambda held: held.due > limit)
+        self._reject_outliers(lambda batch: batch.due > limit)
         self._edges.assign_slots(math.nextafter(limit, math.inf))
         self.all_ended = True
-        times = np.append(self._held.dues(), self._trace_end)
+        times = np.append(self._requests.dues(), self._trace_end)
         self.watermark = float(times.max(where=times <= limit, initial=self.watermark))
         self._release_pins_early(after=self.watermark)
 
@@ -331,9 +331,9 @@ class ReorderBuffer:
         return rows.requests()
 
     def _reject_outliers(self, is_outlier: Callable[[BufferedRequests], Flags]) -> None:
-        if outliers := self._held.take(is_outlier):
+        if outliers := self._requests.take(is_outlier):
             self._reject_rows(BufferedRequests.concat(outliers), OUTLIER)
-            self.counts.held = len(self._held)
+            self.counts.buffered = len(self._requests)
 
     def _reject_rows(self, rows: BufferedRequests, reason: str) -> None:
         shown = Requests.of(
@@ -350,8 +350,8 @@ class ReorderBuffer:
         self._rejected.append(Rejected(reason, partition, offset, record))
 
 
-def _is_among(held: BufferedRequests, offsets: dict[int, Ints]) -> Flags:
-    chosen = np.zeros(len(held), np.bool_)
+def _is_among(batch: BufferedRequests, offsets: dict[int, Ints]) -> Flags:
+    chosen = np.zeros(len(batch), np.bool_)
     for partition, wanted in offsets.items():
-        chosen |= (held.partition == partition) & np.isin(held.offset, wanted)
+        chosen |= (batch.partition == partition) & np.isin(batch.offset, wanted)
     return chosen

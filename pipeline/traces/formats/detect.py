@@ -95,7 +95,7 @@ class TextReader:
                 self.format_error = str(error)
                 return
             block, self._start, self.format_error = block.after(self._layout.top), NO_LINES, None
-        *earlier, last = block.without_blank_stretches()
+        *earlier, last = block.without_blank_runs()
         for piece in earlier:
             yield from self._layout.parse(piece, final=False)
         yield from self._layout.parse(last, final)

@@ -172,7 +172,7 @@ class TextLayout:
             records = KeyValues if file.format == "key=value" else JsonLines
             # A trial shows whether these lines have the keys, or whether more must come.
             trial = records(FileReport(TraceReport(), file.name), roles)
-            pieces = whole.without_blank_stretches()
+            pieces = whole.without_blank_runs()
             if (
                 not [cells for piece in pieces for cells in trial.parse(piece, False)]
                 and self._wrappers

@@ -79,7 +79,7 @@ def read(kafka):
 
 @pytest.mark.parametrize("moves", [(0, 2, 1), (2, 0, 2)])
 def test_a_key_that_moved_is_read_in_the_order_of_writing(moves, kafka, monkeypatch):
-    monkeypatch.setattr("pipeline.kafka.tail.HELD_BYTES", 100_000)
+    monkeypatch.setattr("pipeline.kafka.tail.BUFFERED_BYTES", 100_000)
     stays = [[os.urandom(1000) for _ in range(count)] for count in (6000, 6000, 2)]
     write_series(kafka, *((stays[n], moves[n], 30 - n, None) for n in range(3)))
     assert read(kafka) == [*itertools.chain(*stays)]

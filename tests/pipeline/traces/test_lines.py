@@ -63,9 +63,9 @@ def test_an_unknown_encoding(read, encoding):
         read("time,video\n1,a\n", encoding=encoding)
 
 
-def test_long_blank_stretches_are_cut_out_and_lines_keep_their_numbers(read):
+def test_long_blank_runs_are_cut_out_and_lines_keep_their_numbers(read):
     text = "time,video\n1,a\n" + " \n\n" * 700 + "never,b\n" + "\n" * 2100 + "2,c\n"
     result = read(text)
     assert (result.video, "trace1:1403:" in result.warnings) == (["a", "c"], True)
-    pieces = Block(text.encode(), 1, text.count("\n")).without_blank_stretches()
+    pieces = Block(text.encode(), 1, text.count("\n")).without_blank_runs()
     assert [piece.count for piece in pieces] == [2, 1, 1]

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from pipeline.job.checkpoint import schedule
-from pipeline.job.checkpoint.schedule import LEAST_LEFT, CheckpointSchedule, PauseTiming, WriteAhead
+from pipeline.job.checkpoint.schedule import LEAST_LEFT, CheckpointSchedule, EarlyFlush, PauseTiming
 
 GROUPS, ROWS, BATCH_SECONDS = 8, 25_000, 1.0
 
@@ -58,7 +58,7 @@ def test_processes_whose_epochs_drift_apart_are_brought_together(clock):
 def simulate(per_row, scanning=0.01, interval=10):
     """Return the longest writing left at a checkpoint, and the share of time spent on drafts."""
     clock, unsaved = SimpleNamespace(now=0.0), [0] * GROUPS
-    ahead, longest, drafting = WriteAhead(interval, lambda: clock.now), 0, 0
+    ahead, longest, drafting = EarlyFlush(interval, lambda: clock.now), 0, 0
 
     def save(group):
         writing, unsaved[group] = unsaved[group] * per_row, 0

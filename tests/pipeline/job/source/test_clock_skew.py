@@ -108,10 +108,10 @@ def test_a_watermark_in_the_future_recovers_without_going_back(caplog):
     stream.run(5, ("A", 0, 0))
     stream.run(1, *[("B", 0, 100)] * 5, *[("B", 1, 100)] * 5)
     batches = stream.run(10, ("A", 0, 0))
-    assert stream.buffer.counts.held >= 10
+    assert stream.buffer.counts.buffered >= 10
     stream.restart()
     batches += stream.run(6, ("A", 0, 0))
-    assert stream.buffer.counts.held <= 4
+    assert stream.buffer.counts.buffered <= 4
     assert "wrong clock had put event time" in caplog.text
     stream.restart()
     batches += stream.run(1000, ("A", 0, 0))

@@ -50,7 +50,7 @@ class Reader:
             time.sleep(0.02 * (self.counts.read == read))
 
     def to_the_end(self):
-        self.until(lambda: self.buffer.input_ended and not self.counts.held)
+        self.until(lambda: self.buffer.input_ended and not self.counts.buffered)
         return self.videos
 
 
@@ -92,7 +92,7 @@ def test_a_new_job_starts_where_it_is_told(kafka, open_reader, caplog):
     send(kafka, [request("new").encode()], partition=1)
     for reader in [*latest, open_reader(start="earliest", stored=stored)]:
         reader.until(lambda reader=reader: reader.counts.read)
-        assert [v for held in reader.buffer._held.batches for v in held.video] == ["new"]
+        assert [v for batch in reader.buffer._requests.batches for v in batch.video] == ["new"]
     assert "--start has no effect" in caplog.text
 
 
@@ -171,7 +171,7 @@ def test_partitions_that_run_ahead_are_paused_and_lose_nothing(kafka, open_reade
     videos = np.random.default_rng(1).zipf(1.5, 60_000).astype(str).tolist()
     Replay(kafka, 4).send([Requests.of(THEN + np.arange(len(videos)), videos)])
     reader, held = open_reader(until_end=True), []
-    reader.until(lambda: held.append(reader.counts.held) or reader.buffer.input_ended, room=500)
+    reader.until(lambda: held.append(reader.counts.buffered) or reader.buffer.input_ended, room=500)
     assert sorted(reader.to_the_end()) == sorted(videos)
     assert 2000 < max(held) < 6000
     assert reader.counts.late == 0

@@ -91,7 +91,7 @@ def test_every_record_comes_out_once_whatever_the_batches_and_readers(
     runs, status = run_through(partitions, size, readers, max_edges)
     requests, rejected = outcome(runs)
     assert status.read == sum(map(len, partitions)) == len(requests) + len(rejected)
-    assert (status.rejected, status.held) == (len(rejected), 0)
+    assert (status.rejected, status.buffered) == (len(rejected), 0)
     assert status.late == sum(due > time for due, time, _ in requests)
     plain, _ = run_through(partitions, 1000, max_edges=max_edges)
     assert (requests, rejected, end_of(runs)) == (*outcome(plain), end_of(plain))
