@@ -18,14 +18,14 @@ from typing import Any
 import click
 
 from operators.records import Requests
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.kafka.replay import Replay
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.playback import generate_parts
 from pipeline.synthetic.requests import generate
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 from pipeline.traces.reader import Trace
-from pipeline.traces.settings import GenerateSettings, TraceSettings
+from pipeline.traces.settings import TraceSettings
 from tests.support.jobs import Job, changes_of, flags_of, read_lines, read_topic, run
 from tests.support.kafka_server import KafkaServer
 

@@ -22,7 +22,7 @@ from pipeline.kafka.replay import Replay
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.requests import generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 from tests.support.jobs import HRS, Job, bytes_in, changes_of, flags_of, read_lines, read_topic, run
 from tests.support.kafka_server import KafkaServer
 

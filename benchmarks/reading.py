@@ -27,9 +27,10 @@ from pipeline.kafka.producer import ReliableProducer
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.requests import generate
+from pipeline.synthetic.settings import GenerateSettings
 from pipeline.traces.reader import Trace
 from pipeline.traces.records import RecordDecoder
-from pipeline.traces.settings import GenerateSettings, TraceSettings
+from pipeline.traces.settings import TraceSettings
 from tests.support.kafka_server import KafkaServer
 
 CLIENTS = 50_000

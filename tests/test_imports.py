@@ -10,16 +10,29 @@ import pytest
 ROOT = Path(__file__).parents[1]
 OUTSIDE_WORLD = ("confluent_kafka", "os", "pathlib", "socket", "time", "datetime")
 CODE_CACHE = ROOT / "operators/model/compiled.py"  # which reads and writes files
+# The packages and modules of `pipeline`, lowest first. Each may import only those of earlier lines.
+LAYERS = (
+    "errors",
+    "common urls",
+    "messages model_file",
+    "kafka flow",
+    "traces offline",
+    "tailing synthetic",
+    "edge evaluation explain",
+    "job",
+    "cli",
+)
+LAYER_OF = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
 
 
 def imports_of(folder):
     for path in set((ROOT / folder).rglob("*.py")) - {CODE_CACHE}:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name) for alias in node.names)
+                yield from ((path, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 assert not node.level, f"{path} has a relative import"
-                yield from ((path.name, f"{node.module}.{alias.name}") for alias in node.names)
+                yield from ((path, f"{node.module}.{alias.name}") for alias in node.names)
 
 
 @pytest.mark.parametrize(
@@ -31,7 +44,7 @@ def imports_of(folder):
         ("operators/videos", ("operators.edges",)),
         ("operators/edges", ("operators.videos",)),
         ("pipeline", ("tests", "benchmarks")),
-        ("pipeline/job", ("pipeline.cli",)),
+        ("pipeline/urls", tuple(f"pipeline.{name}" for name in LAYER_OF.keys() - {"errors"})),
         ("hrs_cache", ("pipeline", "operators")),
     ],
 )
@@ -41,6 +54,21 @@ def test_imports_run_one_way(folder, forbidden):
     assert found
     others = [(file, f"{name}.") for file, name in found if not name.startswith(own)]
     assert not [i for i in others if i[1].startswith(tuple(f"{name}." for name in forbidden))]
+
+
+def test_the_packages_of_pipeline_import_only_lower_layers():
+    def package_of(path):
+        return Path(path.relative_to(ROOT).parts[1]).stem
+
+    assert set(map(package_of, ROOT.glob("pipeline/**/*.py"))) - {"__init__"} == LAYER_OF.keys()
+    upward = [
+        (path, name)
+        for path, name in imports_of("pipeline")
+        if name.startswith("pipeline.")
+        and (imported := name.split(".")[1]) != package_of(path)
+        and LAYER_OF[imported] >= LAYER_OF[package_of(path)]
+    ]
+    assert not upward
 
 
 @pytest.mark.parametrize(

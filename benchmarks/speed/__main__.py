@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `hrs` does; NumPy reads
 
 from benchmarks import hosts
 from benchmarks.speed import checkpoints, readers, refits, scaling, sizing, startup, throughput
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 from tests.support.jobs import HRS
 
 PAPER_REQUESTS = 15_840_000

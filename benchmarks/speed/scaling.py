@@ -16,7 +16,7 @@ from pipeline.flow import Sinks, build_flow
 from pipeline.job.memory import tune_memory
 from pipeline.job.source.reorder_buffer import RELEASE_RECORDS
 from pipeline.synthetic.requests import generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 from tests.support.streams import batches
 
 FEW_REQUESTS, MANY_EDGES, LARGE_CACHE = 300_000, 500, 5000

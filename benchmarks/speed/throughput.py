@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from benchmarks.speed.common import broker, rate, run_job, run_peer
 from pipeline.common.units import counted
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.kafka.admin import Admin
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.playback import generate_parts
 from pipeline.synthetic.requests import generate
+from pipeline.synthetic.settings import PlaybackSettings
 from tests.support.jobs import HRS, flags_of
 
 PEER_RECORDS = 3_000_000  # enough for a steady rate

@@ -7,9 +7,8 @@ from typing import Any
 import click
 
 from operators.settings import CacheSettings, parse_capacity
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.job.settings import JobSettings, LogSettings
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 
 SHOWN_DECISIONS = 3
 PARTITIONS = 4

@@ -12,9 +12,9 @@ from pipeline.cli.options import with_settings
 from pipeline.cli.trace_input import read_trace
 from pipeline.common.files import check_writable
 from pipeline.common.progress import progress_bar
-from pipeline.evaluation.settings import PlaybackSettings
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 from pipeline.traces.diagnostics.report import quoted
-from pipeline.traces.settings import GenerateSettings, TraceSettings
+from pipeline.traces.settings import TraceSettings
 
 if TYPE_CHECKING:
     from operators.records import Requests

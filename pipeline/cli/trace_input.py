@@ -8,7 +8,7 @@ import click
 
 from operators.settings import CacheSettings
 from pipeline.cli.flag_warnings import warn_unused
-from pipeline.common.progress import progress_bar, report_skipped
+from pipeline.common.progress import progress_bar, show_warnings
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.diagnostics.report import EXAMPLES
 from pipeline.traces.settings import SourceSettings, TraceSettings
@@ -55,7 +55,7 @@ def read_trace(
 def with_progress(trace: "Trace", label: str = "Reading") -> Iterator["Requests"]:
     """Yield one pass over a trace under a progress bar. What was skipped is reported first."""
     load_with_progress(trace)
-    report_skipped(trace)
+    show_warnings(trace.report.warnings())
     with progress_bar() as bar:
         task = bar.add_task(label, total=1)
         for batch in trace:

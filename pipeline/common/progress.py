@@ -13,16 +13,14 @@ import click
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from pipeline.traces.reader import Trace
-
 # Seconds between lines of progress, off a terminal. The last one repeats.
 PAUSES = (5.0, 10.0, 15.0, 30.0)
 
 log = logging.getLogger(__name__)
 
 
-def report_skipped(trace: "Trace") -> None:
-    for line in trace.report.warnings():
+def show_warnings(lines: Iterable[str]) -> None:
+    for line in lines:
         click.echo(line, err=True)
 
 

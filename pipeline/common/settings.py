@@ -29,6 +29,7 @@ SETTINGS_MODULES = (
     "pipeline.evaluation.settings",
     "pipeline.job.settings",
     "pipeline.kafka.settings",
+    "pipeline.synthetic.settings",
     "pipeline.traces.settings",
 )
 # HRS_* variables that get no warning: two of ours, and Kubernetes' for a service named "hrs...".

@@ -98,23 +98,3 @@ class TuneSettings(Struct, frozen=True, kw_only=True):
         float,
         Meta(ge=0, description="Points of validation hit rate that a step must gain to be kept."),
     ] = 0.02
-
-
-class PlaybackSettings(Struct, frozen=True, kw_only=True):
-    parts: Annotated[
-        bool, Meta(description="Write segment requests, as a streaming player makes them.")
-    ] = False
-    segment_seconds: Annotated[
-        float, Meta(ge=0.5, le=3600, description="The length of a segment.")
-    ] = 10.0
-    video_minutes: Annotated[
-        float, Meta(gt=0, le=600, description="The median length of a video.")
-    ] = 5.0
-    renditions: Annotated[
-        tuple[Annotated[float, Meta(ge=0.001, le=1000)], ...],
-        Meta(min_length=1, description="The bit rate of each rendition, in Mbit/s."),
-    ] = (0.8, 2.0, 4.5)
-    patience: Annotated[
-        float,
-        Meta(gt=0, le=1000, description="The share of a video that the median viewer watches."),
-    ] = 0.4

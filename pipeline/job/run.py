@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from bytewax.run import cli_main
 
-from pipeline.common.progress import progress_bar, report_skipped
+from pipeline.common.progress import progress_bar, show_warnings
 from pipeline.errors import HrsError
 from pipeline.flow import EDGE_STEP
 from pipeline.job.checkpoint.coordinator import Checkpointer
@@ -68,7 +68,7 @@ def run_process(
         checkpointer.finish()
         connectors.close()
     if connectors.trace:
-        report_skipped(connectors.trace)
+        show_warnings(connectors.trace.report.warnings())
     return status
 
 

@@ -18,9 +18,8 @@ from operators.model.arrays import Floats, Ints, Texts
 from operators.records import Requests
 from operators.stream.columns import Columns
 from operators.stream.hashing import keys_of
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.synthetic.requests import BATCH_ROWS, generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 
 LENGTH_SPREAD = 0.8  # the standard deviation of a length's logarithm
 SCENE_SWING = 0.25  # a segment's size is within this share of its rendition's mean

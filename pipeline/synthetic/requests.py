@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from operators.model.arrays import Floats, Ints
 from operators.records import Requests
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 
 START = 1_704_067_200  # 2024-01-01 00:00 UTC
 HOUR = 3600

@@ -1,4 +1,4 @@
-"""How traces are read and generated."""
+"""How traces are read."""
 
 from typing import Annotated, Literal
 
@@ -108,13 +108,3 @@ class PositionSettings(Struct, frozen=True, kw_only=True):
             description="The file that keeps a followed log's position; in .hrs-state by default."
         ),
     ] = None
-
-
-class GenerateSettings(Struct, frozen=True, kw_only=True):
-    requests: Annotated[int, Meta(ge=1, description="Requests in the trace.")] = 200_000
-    videos: Annotated[int, Meta(ge=1, description="Videos in the catalogue.")] = 5_000
-    edges: Annotated[int, Meta(ge=1, description="Edges that receive requests.")] = 5
-    days: Annotated[float, Meta(gt=0, le=36_500, description="Days that the trace spans.")] = 14.0
-    zipf: Annotated[float, Meta(ge=0, le=10, description="The exponent of popularity.")] = 0.9
-    sizes: Annotated[bool, Meta(description="Give each video a size in bytes.")] = False
-    seed: Annotated[int, Meta(ge=0, description="The seed of random numbers.")] = 0

@@ -23,7 +23,7 @@ from pipeline import offline
 from pipeline.evaluation.policies.classic import lru_served
 from pipeline.flow import Sinks, build_flow
 from pipeline.synthetic.requests import generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 from tests.support.streams import (
     batches,
     changes,

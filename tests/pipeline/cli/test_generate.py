@@ -6,8 +6,8 @@ from click.testing import CliRunner
 from operators.records import Requests
 from pipeline.cli.main import hrs
 from pipeline.synthetic.requests import generate
+from pipeline.synthetic.settings import GenerateSettings
 from pipeline.traces.reader import Trace
-from pipeline.traces.settings import GenerateSettings
 
 ARGUMENTS = ["generate", "--requests", "70000", "--days", "2", "--sizes"]
 

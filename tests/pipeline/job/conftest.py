@@ -3,8 +3,8 @@ import pytest
 from operators.records import Requests
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.requests import generate
+from pipeline.synthetic.settings import GenerateSettings
 from pipeline.traces.reader import Trace
-from pipeline.traces.settings import GenerateSettings
 from tests.support.jobs import changes_of, read_lines, run
 
 

@@ -12,7 +12,7 @@ from operators.settings import CacheSettings, ModelSettings
 from pipeline.offline import decide
 from pipeline.synthetic.csv_writer import write_csv
 from pipeline.synthetic.requests import generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 from tests.support.jobs import HRS, Job, changes_of, read_lines, refusal, run
 from tests.support.kafka_server import free_port
 
@@ -77,16 +77,16 @@ def test_kills_lose_nothing_when_every_batch_is_written_ahead(long_run, tmp_path
     (flags, plain, expected), output, state = long_run, tmp_path / "out.jsonl", tmp_path / "state"
     flags = [*flags, "--output", output, "--state", state, "--checkpoint-interval", 0.05]
     eager = (
-        "from pipeline.job.checkpoint.schedule import WriteAhead;"
-        "WriteAhead.is_due = lambda *_: True;"
+        "from pipeline.job.checkpoint.schedule import EarlyFlush;"
+        "EarlyFlush.is_due = lambda *_: True;"
         "from pipeline.cli.main import main; main()"
     )
     command = sys.executable, "-c", eager, "run", "--log-level", "debug"
     with Job(*flags, command=command) as job:
-        job.until(lambda: "wrote ahead" in job.log.partition("checkpoint complete")[2])
+        job.until(lambda: "flushed early" in job.log.partition("checkpoint complete")[2])
     with Job(*flags, command=command) as job:
         assert job.summary()["edges"] == expected["edges"]
-        assert "resuming" in job.log and "wrote ahead" in job.log
+        assert "resuming" in job.log and "flushed early" in job.log
     assert run(*flags)["edges"] == expected["edges"]  # the last chain loads
     assert_each_change_once(output, plain)
 

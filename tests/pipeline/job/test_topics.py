@@ -9,7 +9,6 @@ import pytest
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.errors import HrsError
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.job.checkpoint.store import read_record, write_record
 from pipeline.job.config import RunConfig
 from pipeline.job.connectors import Connectors
@@ -18,8 +17,9 @@ from pipeline.kafka.admin import Admin
 from pipeline.kafka.replay import Replay
 from pipeline.offline import decide
 from pipeline.synthetic.playback import generate_parts
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 from pipeline.traces.reader import Trace
-from pipeline.traces.settings import GenerateSettings, TraceSettings
+from pipeline.traces.settings import TraceSettings
 from tests.support.jobs import changes_of, create_requests, flags_of, read_topic, run, send
 from tests.support.producers import producer_for
 

@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 
 from operators.records import Requests
-from pipeline.evaluation.settings import PlaybackSettings
 from pipeline.synthetic.playback import PARTS_PER_RENDITION, generate_parts, play
 from pipeline.synthetic.requests import BATCH_ROWS, START
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings, PlaybackSettings
 
 STARTS = Requests.of(np.arange(4000.0), [f"v{n % 400}" for n in range(4000)])
 

@@ -5,7 +5,7 @@ import pytest
 
 from operators.records import Requests
 from pipeline.synthetic.requests import BATCH_ROWS, START, generate
-from pipeline.traces.settings import GenerateSettings
+from pipeline.synthetic.settings import GenerateSettings
 
 
 def trace(**settings):
