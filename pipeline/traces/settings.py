@@ -6,6 +6,7 @@ from msgspec import Meta, Struct
 from msgspec.structs import force_setattr
 
 from operators.settings import ABOUT_PARTIAL, ABOUT_PARTS, ABOUT_VIEWING_GAP, VIEWING_GAP
+from pipeline.urls.settings import NamingSettings
 
 Format = Literal[
     "auto", "csv", "jsonl", "parquet", "tencent", "oracle-general", "combined", "cloudfront",
@@ -13,7 +14,7 @@ Format = Literal[
 ]  # fmt: skip
 
 
-class TraceSettings(Struct, frozen=True, kw_only=True):
+class TraceSettings(NamingSettings, frozen=True, kw_only=True):
     format: Annotated[Format, Meta(description="The kind of file; csv covers TSV too.")] = "auto"
     columns: Annotated[
         tuple[str, ...],
@@ -25,7 +26,6 @@ class TraceSettings(Struct, frozen=True, kw_only=True):
     line_format: Annotated[
         str | None, Meta(description="The log's lines, as nginx's log_format string.")
     ] = None
-    edge: Annotated[str | None, Meta(description="The edge, where the trace names none.")] = None
     edge_from: Annotated[
         Literal["host", "key"] | None,
         Meta(description="Take the edge from the host that sent a line, or a Kafka record's key."),
@@ -55,32 +55,16 @@ class TraceSettings(Struct, frozen=True, kw_only=True):
     video_pattern: Annotated[
         str | None, Meta(description="A regular expression whose group takes the id from a URL.")
     ] = None
-    token_pattern: Annotated[
-        str | None,
-        Meta(description="With --parts, a regular expression whose groups are a path's tokens."),
-    ] = None
     position_pattern: Annotated[
         str | None,
         Meta(description="A regular expression whose group is the position in a part's name."),
     ] = None
-    video_paths: Annotated[
-        tuple[str, ...],
-        Meta(description="Where videos are: /files/{video}.mp4, or /vod/*/{video}/index.m3u8."),
-    ] = ()
     per_host: Annotated[
         bool, Meta(description="One path on two hosts is two videos, named HOST/ID.")
     ] = False
     viewing_gap: Annotated[float, Meta(ge=0, description=ABOUT_VIEWING_GAP)] = VIEWING_GAP
     parts: Annotated[bool, Meta(description=ABOUT_PARTS)] = False
     partial: Annotated[bool, Meta(description=ABOUT_PARTIAL)] = False
-    slice_size: Annotated[
-        str | None,
-        Meta(description="With --parts, the slices that the cache stores (1MiB), or whole."),
-    ] = None
-    part_query: Annotated[
-        tuple[str, ...],
-        Meta(description="With --parts, the query parameters that tell parts apart."),
-    ] = ()
     client_key: Annotated[
         str | None, Meta(description="A secret that keys the digests of clients' addresses.")
     ] = None
