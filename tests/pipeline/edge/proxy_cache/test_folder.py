@@ -83,3 +83,16 @@ def test_the_folder_of_a_released_agent_opens_whole_and_a_later_one_is_refused(t
     sqlite3.connect(home.index).execute("PRAGMA user_version = 3").connection.close()
     with pytest.raises(HrsError, match="later version"):
         CacheIndex(home.index, site.meaning())
+
+
+def test_the_folder_of_a_released_agent_under_partial_opens_whole(tmp_path):
+    released = Path(__file__).parents[3] / "fixtures/agent-2/folder"
+    home = AgentDir(shutil.copytree(released, tmp_path / "agent"), "A")
+    site = Driven(tmp_path, None, partial=True).site()
+    with home.opened():
+        index = CacheIndex(home.index, site.meaning(), site.naming())
+    assert (index.items, index.other_items, index.bytes) == (6, 1, 6 * 650)
+    spares = {(item.video, item.part) for item in index.spares(0, 10)}
+    assert spares == {("a", "hd/seg-2.ts@0"), *(("b", f"hd/seg-{n}.ts@0") for n in range(3))}
+    assert "https://a.test" in index.note("variants")
+    index.close()
