@@ -19,7 +19,7 @@ from pathlib import Path
 
 import click
 
-from pipeline.edge.agent.site import USUAL_WRITEBACK_SECONDS, writeback_seconds
+from pipeline.edge.backends.nginx.site import USUAL_WRITEBACK_SECONDS, writeback_seconds
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.driven import Driven
 from tests.support.edge import eventually, running

@@ -45,6 +45,7 @@ def imports_of(folder):
         ("operators/edges", ("operators.videos",)),
         ("pipeline", ("tests", "benchmarks")),
         ("pipeline/urls", tuple(f"pipeline.{name}" for name in LAYER_OF.keys() - {"errors"})),
+        ("pipeline/edge/agent", ("pipeline.edge.backends", "pipeline.kafka")),
         ("hrs_cache", ("pipeline", "operators")),
     ],
 )

@@ -27,7 +27,7 @@ from rich.table import Table
 
 from benchmarks.soak.servers import SLICE, Edge, Server, Service
 from benchmarks.soak.traffic import VIDEO_PATHS, Request, Viewer, read_requests
-from pipeline.edge.common.consumer import DecisionConsumer
+from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.jobs import HRS, flags_of
 from tests.support.kafka_server import KafkaServer, free_port
@@ -74,7 +74,7 @@ class Soak:
 
     def follow(self, kafka: KafkaSettings, stop: threading.Event) -> None:
         """Track how far the job has decided. Runs in a thread of its own."""
-        for item in DecisionConsumer(kafka).read():
+        for item in DecisionConsumer(KafkaDecisions(kafka)).read():
             if stop.is_set():
                 return
             if item and item[0]["type"] == "change" and item[0]["time"] > self._decided:

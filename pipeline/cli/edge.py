@@ -4,7 +4,6 @@ import contextlib
 import os
 import signal
 import threading
-from pathlib import Path
 
 import click
 from msgspec.structs import replace
@@ -68,26 +67,26 @@ def edge(
         _run_files(settings, kafka, print_config)
         return
 
-    from pipeline.edge.agent import agent
-    from pipeline.edge.agent.site import ProxySite
+    from pipeline.edge.backends import site_of
 
-    site = ProxySite(settings, trace)
+    site = site_of(settings, trace)
     if trace.per_host:
         raise HrsError("--per-host: the agent tells videos by their paths alone")
     if print_config or print_additions:
         from pipeline.edge.backends.nginx import config
 
+        assert isinstance(site, config.NginxSite)
         click.echo(config.whole_server(site) if print_config else config.additions(site))
         return
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # it keeps less that was freed
-    if trace.parts:
-        trace = replace(trace, slice_size=site.slice_size)
 
-    def send_log(position: Path, stop: threading.Event) -> None:
-        from pipeline.tailing.shipping import ship_log
+    from pipeline.edge.agent import agent
+    from pipeline.edge.agent.agent_dir import LOG_POSITION
+    from pipeline.edge.decisions import KafkaDecisions
+    from pipeline.tailing.kafka_sink import KafkaSink
 
-        patient = replace(kafka, kafka={"message.timeout.ms": "0", **kafka.kafka})  # in an outage
-        ship_log(site.access_log, trace, patient, position, stop, topics.partitions, from_end)
+    patient = replace(kafka, kafka={"message.timeout.ms": "0", **kafka.kafka})  # in an outage
+    sink = KafkaSink(patient, trace.parts, site.agent_dir / LOG_POSITION, topics.partitions)
 
     def on_signal(number: int, _: object) -> None:
         stop.set()
@@ -96,7 +95,7 @@ def edge(
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
-    agent.run(site, kafka, send_log if settings.send_log else None, stop)
+    agent.run(site, KafkaDecisions(kafka), sink if settings.send_log else None, stop, from_end)
 
 
 # Videos are told apart by their paths alone, so the flag is only there to be refused.

@@ -16,7 +16,7 @@ from pipeline.job.settings import LogSettings
 from pipeline.kafka.settings import KafkaSettings
 
 if TYPE_CHECKING:
-    from pipeline.edge.common.consumer import DecisionConsumer, SuspendMessage
+    from pipeline.edge.decisions import DecisionConsumer, SuspendMessage
 
 LAST_TIME = 1e10
 
@@ -26,13 +26,13 @@ LAST_TIME = 1e10
 @with_settings(kafka=KafkaSettings, settings=FollowSettings, logs=LogSettings)
 def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) -> None:
     """Print decisions as JSON Lines, from the start of their topic, or what is cached now."""
-    from pipeline.edge.common.consumer import DecisionConsumer, SuspendMessage
+    from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions, SuspendMessage
 
     if "group.id" in kafka.kafka and given("kafka") == "--kafka":
         warn(
             "--kafka group.id has no effect: `hrs follow` reads from the start, and joins no group"
         )
-    follower = DecisionConsumer(kafka, settings.edge or None)
+    follower = DecisionConsumer(KafkaDecisions(kafka), settings.edge or None)
     suspensions: dict[str, SuspendMessage] = {}
     try:
         for item in follower.messages(settings.until_end or settings.contents):

@@ -44,7 +44,7 @@ def pin(
     replaces the end time.
     """
     from operators.records import ALL_EDGES, Requests
-    from pipeline.edge.common.validation import checked_bytes
+    from pipeline.edge.validation import checked_bytes
     from pipeline.kafka.admin import Admin
     from pipeline.kafka.producer import ReliableProducer
     from pipeline.messages.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH, encode

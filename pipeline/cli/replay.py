@@ -92,7 +92,8 @@ def _follow(
     keeping: PositionSettings,
     from_end: bool,
 ) -> int:
-    from pipeline.tailing.shipping import ship_log
+    from pipeline.tailing.kafka_sink import KafkaSink
+    from pipeline.tailing.shipping import send_log
 
     stop = threading.Event()
 
@@ -102,8 +103,9 @@ def _follow(
 
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop_once)
-    position = _position_file(path, kafka, keeping)
-    return ship_log(path, settings, kafka, position, stop, partitions, from_end)
+    sink = KafkaSink(kafka, settings.parts, _position_file(path, kafka, keeping), partitions)
+    send_log(path, settings, sink, stop, from_end)
+    return sink.sent
 
 
 def _position_file(path: Path, kafka: KafkaSettings, keeping: PositionSettings) -> Path | None:

@@ -1,1 +1,1 @@
-"""Consuming decisions, and making an nginx edge obey them."""
+"""Consuming decisions, and making a cache obey them."""

@@ -7,7 +7,7 @@ from operators.records import EXPIRED, HIT, MISS, UNCACHEABLE, UNSTATED
 
 # The first pattern that is found decides, so Fastly's HITPASS is no hit.
 _MEANINGS = {
-    UNCACHEABLE: r"pass|dynamic|uncacheable|no_?(cache|store)",
+    UNCACHEABLE: r"pass|hitmiss|pipe|synth|dynamic|uncacheable|no_?(cache|store)",
     EXPIRED: r"expired|_modified|refresh_?miss",
     MISS: r"miss|shield|remote_hit|^(0|false|int)\b",
     HIT: r"hit|stale|updating|revalidated|unmodified|^(1|true)$",

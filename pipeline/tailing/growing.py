@@ -83,26 +83,32 @@ class GrowingLog:
         self._logs: list[OpenLog] = []  # oldest first; all but the last were renamed
         self._generations = 0
         self.ended = False  # only a pipe ends
+        self.at_end = False  # the last poll took all that there was
         if self._is_stdin:
             return
         if stored is not None:
             self._logs = [self._next_generation(*opened) for opened in open_unread(path, stored)]
-        elif from_end and path.is_file():
-            self._logs = [self._next_generation(os.open(path, os.O_RDONLY), path.stat().st_size)]
+        elif path.is_file():
+            seen = path.stat().st_size if from_end else 0
+            self._logs = [self._next_generation(os.open(path, os.O_RDONLY), seen)]
 
     def poll(self) -> Iterator[LogChunk]:
         """Yield a bounded amount of what was written since the last poll, without waiting."""
         self._open_if_new()
+        self.at_end = True
         for log in list(self._logs):
             piece = log.read()
             if piece is None and log.is_pipe:
                 self.ended = True
                 yield LogChunk(log.generation, b"", final=True)
             elif piece is None:
+                self.at_end = False
                 yield from self._rest_in_copy(log)
                 yield LogChunk(log.generation, b"", final=True)
                 self._logs[self._logs.index(log)] = self._next_generation(log.descriptor)
             elif piece.data:
+                is_all = len(piece.data) < CHUNK_BYTES and not piece.seen
+                self.at_end = is_all and log is self._logs[-1]
                 yield piece
                 return  # an older file is drained before a newer one
             elif self._is_abandoned(log):

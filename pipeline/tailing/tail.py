@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Protocol
 
 import pyarrow as pa
 
@@ -12,20 +13,27 @@ from operators.records import Requests
 from pipeline.errors import HrsError
 from pipeline.tailing.growing import GrowingLog, LogChunk
 from pipeline.tailing.rotated import FilePosition
-from pipeline.traces.batches import to_requests, with_sizes
-from pipeline.traces.catalogue import Catalogue
-from pipeline.traces.diagnostics.notes import note_segments, note_unused_flags
+from pipeline.traces.assembler import Assembler
+from pipeline.traces.batches import to_requests
+from pipeline.traces.cells import Cells
 from pipeline.traces.diagnostics.report import FileReport, TraceReport
 from pipeline.traces.files import HEAD_BYTES, STANDARD_INPUT, compression_of, name_of
 from pipeline.traces.formats.detect import TextReader, binary_format
 from pipeline.traces.formats.layout import NO_HEADER, KnownHeader
 from pipeline.traces.rows import RowMaker
-from pipeline.traces.sessionizer import Sessionizer
 from pipeline.traces.settings import TraceSettings
 
 REMINDER_SECONDS = 60.0
 
 logger = logging.getLogger(__name__)
+
+
+class LogObserver(Protocol):
+    """Gets every parsed line, before any is filtered or merged into the job's requests."""
+
+    wants_requests: bool  # False if no job gets them, so that they need not be made
+
+    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> None: ...
 
 
 class LogTailer:
@@ -43,15 +51,18 @@ class LogTailer:
         marks: list[FilePosition] | None = None,
         header: KnownHeader = NO_HEADER,
         secret: str = "",
+        observer: LogObserver | None = None,
     ) -> None:
         self._path, self._settings, self._header = path, settings, header
         self._report = TraceReport()
         self._maker = RowMaker(settings, secret, live=True)
-        self._sessionizer = Sessionizer(0 if settings.parts else settings.viewing_gap)
-        self._catalogue = Catalogue(settings, self._report)
+        self._observer = observer
+        self._maker.roles.wants_headers = observer is not None
+        self._assembler = Assembler(settings, self._report)
         self._readers: dict[int, TextReader] = {}
         self._newest: TextReader | None = None
         self._warned: set[str] = set()
+        self.at_end = False  # the last poll took all that the log had
         self._topics = 0
         self._next_reminder = 0.0
         if path.is_dir() or not path.parent.is_dir():
@@ -76,6 +87,7 @@ class LogTailer:
         """Return a bounded amount without waiting. The list is empty if nothing was written."""
         with self._explained():
             batches = [self._requests(piece) for piece in self._log.poll()]
+        self.at_end = self._log.at_end
         self._warn(now=self.ended)
         return batches
 
@@ -98,6 +110,9 @@ class LogTailer:
         batches = list(reader.feed(piece.data, piece.final))
         # Old rows hold the open viewings, which under --parts the job tracks.
         wanted = not (piece.seen and self._settings.parts)
+        if self._observer:
+            self._observer.on_chunk(piece, batches)
+            wanted &= self._observer.wants_requests
         tables = [self._maker.make(cells) for cells in batches if wanted]
         self._maker.times.check_settled()
         if piece.seen:
@@ -111,12 +126,10 @@ class LogTailer:
             )
         if not sum(map(len, tables)):
             return Requests.of()
-        rows = with_sizes(pa.concat_tables(tables), self._catalogue.sizes())
-        rows = self._sessionizer.first_requests(rows)
+        rows = self._assembler.fold(self._assembler.add(pa.concat_tables(tables)))
         if not self._report.files:
             self._report.files.append(batches[0].file)
-            note_unused_flags(self._report, self._settings)
-        note_segments(self._report, self._settings)
+        self._assembler.write_notes()
         return Requests.of() if piece.seen else to_requests(rows, not self._settings.parts)
 
     def _open(self, piece: LogChunk) -> TextReader:

@@ -76,6 +76,7 @@ class Roles:
     example = "time=NAME,video=NAME,edge=NAME"
     example_of_a_log = " (in an access log, time=NAME,url=NAME,client=NAME,status=NAME)"
     usual_names = USUAL_NAMES
+    wants_headers = False  # keep the end of a combined line, where name="value" pairs are added
 
     def __init__(
         self, chosen: Sequence[str] = (), has_pattern: bool = False, parts: bool = False

@@ -14,8 +14,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline.common.settings import flag_of
 from pipeline.edge.agent import agent
-from pipeline.edge.agent.site import ProxySite
+from pipeline.edge.backends import site_of
 from pipeline.edge.backends.nginx import config
+from pipeline.edge.decisions import KafkaDecisions
 from pipeline.edge.settings import EdgeSettings
 from pipeline.traces.settings import TraceSettings
 from tests.support.decisions import change, publish
@@ -60,7 +61,7 @@ class Driven:
     def site(self, **changed):
         settings = self.settings | changed
         trace = {name: settings.pop(name) for name in settings.keys() & OF_TRACE}
-        return ProxySite(EdgeSettings(**settings), TraceSettings(**trace))
+        return site_of(EdgeSettings(**settings), TraceSettings(**trace))
 
     def flags(self):
         for name, value in self.settings.items():
@@ -75,10 +76,10 @@ class Driven:
 
     @contextlib.contextmanager
     def agent(self, **changed):
-        stop = threading.Event()
+        stop, source = threading.Event(), KafkaDecisions(self.kafka)
         self._producer()
         with ThreadPoolExecutor() as pool:
-            work = pool.submit(agent.run, self.site(**changed), self.kafka, None, stop)
+            work = pool.submit(agent.run, self.site(**changed), source, None, stop)
             try:
                 eventually(lambda: work.done() or self.health() not in (None, "starting"))
                 if not work.done():
@@ -130,6 +131,12 @@ class Driven:
 
     def reaches(self, name, value):
         eventually(lambda: self.metric(name) == value)
+
+    def works_for(self, seconds):
+        """Wait, and then until the agent has gone through a whole round that began later."""
+        time.sleep(seconds)
+        steps = self.metric("steps_total")
+        eventually(lambda: self.metric("steps_total") >= steps + 2)
 
     def errors(self):
         return re.findall(r".*\[(?:crit|alert|emerg)\].*", (self.folder / "error.log").read_text())

@@ -1,1 +1,1 @@
-"""Driving a cache that stores every miss, by removing what the job does not want."""
+"""The agent: makes any cache follow the decisions, through a backend."""

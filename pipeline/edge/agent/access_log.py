@@ -1,125 +1,196 @@
-"""The requests that the cache has served, from its access log."""
+"""The cache's access log. One tailer reads it, for both the agent and the job."""
 
 import contextlib
 import logging
+import queue
 import re
 import stat
-from collections.abc import Iterator
+import threading
+import time
+from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
+import numpy as np
 
+from operators.records import Requests
+from pipeline.edge.agent.served import ServedRequest
 from pipeline.errors import HrsError
-from pipeline.tailing.growing import GrowingLog
+from pipeline.messages.cache_status import read_cache_status
+from pipeline.tailing.growing import LogChunk
 from pipeline.tailing.rotated import FilePosition
+from pipeline.tailing.shipping import LogPosition, RequestSink, send_log
+from pipeline.traces.access_logs.access_log import each_value, status_code
+from pipeline.traces.access_logs.parsing import Urls
+from pipeline.traces.access_logs.parts import response_ranges
+from pipeline.traces.cells import Cells
+from pipeline.traces.columns import NotUnderstoodError, Roles
+from pipeline.traces.diagnostics.report import FileReport, TraceReport
+from pipeline.traces.formats.detect import TextReader
+from pipeline.traces.numbers import read_sizes
+from pipeline.traces.settings import TraceSettings
 
-# The combined format, and the fields that additions.conf.j2 adds. Varnish logs the whole URL.
-LINE = re.compile(
-    r'[^"]*"(?P<method>[A-Z]+) (?:https?://(?P<host>[^/ ]*))?(?P<target>/\S*) HTTP/[\d.]+" '
-    r'(?P<status>\d{3}) (?P<bytes>\d+|-)(?: "(?:[^"\\]|\\.)*" "(?P<agent>(?:[^"\\]|\\.)*)")?'
-    r'(?: "[^"]*" "[^"]*"(?= [\w-]+ "))?'  # X-Forwarded-For and Range
-    r"(?: (?P<outcome>[A-Za-z-]+)(?= |\r?$))?"
-    r'(?: "bytes (?P<first>\d{1,18})-\d+/(?P<total>\d{1,18})?[^"]*"| "-?")?'
-    r"(?: length=(?P<length>\d{1,18}))?"
-)
 HEADER = re.compile(r' ([a-z0-9-]+)="([^"]*)"')
 ESCAPE = re.compile(r'\\(?:x([0-9A-Fa-f]{2})|(["\\]))')
+URL_HOST = re.compile(r"(?:[A-Z]+ )?https?://([^/ ]*)")  # Varnish logs the whole URL
+OTHER_METHODS = ("POST", "PUT", "DELETE", "OPTIONS", "PATCH", "PURGE", "CONNECT", "TRACE")
 TAIL_BYTES = 1 << 18
+MOST_QUEUED_LINES = 100_000
+LINES_PER_READ = 5000
+STALLED_SECONDS = 2  # without a read, after which the job's requests no longer wait for the agent
+RETRY_SECONDS = 5
 
 log = logging.getLogger(__name__)
 
 
-class AccessLogEntry(NamedTuple):
-    """Its text is decoded as Latin-1, so each character is one byte of the request."""
-
-    target: str
-    status: int
-    bytes: int
-    agent: str
-    outcome: str  # the cache status in lower case, such as "hit" or "miss"; may be empty
-    headers: dict[str, str]  # those that the log has as name="value", such as the host
-    first: int = 0  # the first byte of a partial response
-    length: int = 0  # of the whole file; 0 if the log does not tell
+class _Lines(NamedTuple):
+    cells: Cells
+    are_old: bool
 
 
-class AccessLogReader:
-    def __init__(self, path: Path, position: str | None) -> None:
-        if not path.exists():
-            log.warning("waiting for the access log %s to appear", path)
-        self._path = path
-        marks = msgspec.json.decode(position or "null", type=list[FilePosition] | None)
-        with self._as_hrs_error():
-            self._log = GrowingLog(path, marks)
-        self._unfinished: dict[int, bytes] = {}
-        self._warned = False
-        self.at_end = False
+class AccessLogFollower:
+    """`run` tails the log in a thread of its own, and the agent's loop calls `read`.
 
-    def read(self) -> list[AccessLogEntry]:
-        """Return a bounded number of new GET and HEAD requests, without waiting."""
-        lines: list[bytes] = []
-        self.at_end = True
-        with self._as_hrs_error():
-            for piece in self._log.poll():
-                self.at_end = False
-                *whole, rest = (self._unfinished.pop(piece.generation, b"") + piece.data).split(
-                    b"\n"
-                )
-                if not piece.final:
-                    self._unfinished[piece.generation] = rest
-                if not piece.seen:
-                    lines += whole
-        entries = _entries(lines)
-        if len(lines) > 10 and not entries and not self._warned and not any(map(_match, lines)):
-            self._warned = True
-            log.warning("%s is not in the combined log format, so the agent ignores it", self._path)
-        return entries
+    To the tailer this is the observer, and the sink too, which passes everything on to the job's.
+    Reading resumes where the job's sink says, or with none at `position`, which the agent stored.
+    """
 
-    def position(self) -> str:
-        return msgspec.json.encode(self._log.position()).decode()
+    def __init__(
+        self, path: Path, trace: TraceSettings, sink: RequestSink | None, position: str | None
+    ) -> None:
+        self._path, self._trace, self._sink = path, trace, sink
+        self.wants_requests = sink is not None
+        self.position = position  # after the lines that `read` has returned
+        self.error: str | None = "starting"
+        self._marks = msgspec.json.decode(position or "null", type=list[FilePosition] | None)
+        self._queue: queue.SimpleQueue[_Lines | str] = queue.SimpleQueue()
+        self._queued = self._taken = 0  # lines; each thread adds to one
+        self._read_at = time.monotonic()
+        self._old_bytes = 0  # yet to be read, of what the log held before the first start
 
-    def close(self) -> None:
-        self._log.close()
+    def run(self, stop: threading.Event, from_end: bool = False) -> None:
+        """Work until `stop`. An error is raised only if it keeps requests from the job."""
+        self._stop = stop
+        while not stop.is_set():
+            try:
+                send_log(self._path, self._trace, self, stop, from_end, observer=self)
+                return
+            except HrsError as error:
+                if self._sink:
+                    raise
+                log.warning("--access-log: %s", error)
+                self.error = f"--access-log: {error}"
+                stop.wait(RETRY_SECONDS)
+
+    def read(self) -> tuple[list[ServedRequest], list[ServedRequest]]:
+        """Return a bounded number of requests: those from before the first start, and new ones."""
+        self._read_at = time.monotonic()
+        old: list[ServedRequest] = []
+        new: list[ServedRequest] = []
+        while self.has_backlog and len(old) + len(new) < LINES_PER_READ:
+            if isinstance(item := self._queue.get(), str):
+                self.position = item
+            else:
+                (old if item.are_old else new).extend(requests_in(item.cells))
+                self._taken += len(item.cells)
+        return old, new
+
+    @property
+    def has_backlog(self) -> bool:
+        return not self._queue.empty()
 
     @contextlib.contextmanager
-    def _as_hrs_error(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise HrsError(f"--access-log: cannot read {self._path}: {error.strerror}") from None
+    def open(self) -> Iterator[LogPosition]:
+        own = contextlib.nullcontext(LogPosition(marks=self._marks))
+        with self._sink.open() if self._sink else own as position:
+            if self._marks is None or position.marks is None:
+                with contextlib.suppress(OSError):
+                    self._old_bytes = self._path.stat().st_size
+            yield position
+
+    def send(self, batches: Iterable[Requests]) -> None:
+        if self._sink:
+            self._sink.send(self._watched(batches))
+        else:
+            for _ in self._watched(batches):
+                pass
+
+    def commit(self, position: LogPosition, at_end: bool) -> None:
+        if self._sink:
+            self._sink.commit(position, at_end)
+        if self._old_bytes <= 0 and position.marks != self._marks:
+            self._marks = position.marks
+            self._queue.put(msgspec.json.encode(position.marks).decode())
+
+    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> None:
+        are_old = self._old_bytes > 0
+        self._old_bytes -= len(chunk.data) * are_old
+        for cells in lines if are_old or not chunk.seen else ():
+            if self._wait_for_room():
+                self._queued += len(cells)
+                self._queue.put(_Lines(cells, are_old))
+            else:
+                log.warning("the agent is stalled, so lines of the log go to the job alone")
+
+    def _watched(self, batches: Iterable[Requests]) -> Iterator[Requests]:
+        for batch in batches:
+            self.error = None
+            yield batch
+
+    def _wait_for_room(self) -> bool:
+        while self._queued - self._taken > MOST_QUEUED_LINES and not self._stop.wait(0.01):
+            if self._sink and time.monotonic() > self._read_at + STALLED_SECONDS:
+                return False
+        return True
 
 
-def last_entries(path: Path) -> list[AccessLogEntry]:
-    """Return the GET and HEAD requests at a log's end."""
+def last_requests(path: Path, trace: TraceSettings) -> list[ServedRequest]:
+    """Return the requests at a log's end, or none if its format is unknown."""
     if not stat.S_ISREG((status := path.stat()).st_mode):  # reading a pipe would take its lines
         return []
     with path.open("rb") as file:
-        file.seek(max(status.st_size - TAIL_BYTES, 0))
-        return _entries(file.read(TAIL_BYTES).splitlines())
+        if file.seek(max(status.st_size - TAIL_BYTES, 0)):
+            file.readline()
+        data = file.read(TAIL_BYTES)
+    roles = Roles(trace.columns, has_pattern=True, parts=True)
+    roles.wants_headers = True
+    reader = TextReader(FileReport(TraceReport(), str(path)), roles, trace)
+    try:
+        return [request for cells in reader.feed(data, True) for request in requests_in(cells)]
+    except NotUnderstoodError:
+        return []
 
 
-def _entries(lines: list[bytes]) -> list[AccessLogEntry]:
-    found = filter(None, map(_match, lines))
-    return [_entry(line) for line in found if line["method"] in ("GET", "HEAD")]
+def requests_in(cells: Cells) -> list[ServedRequest]:
+    """Return the GET and HEAD requests among parsed lines."""
+    if not (len(cells) and cells.has("url") and cells.has("status")):
+        return []
+    urls = Urls(cells)
+    codes = each_value(cells, "status", status_code)
+    cached = each_value(cells, "cache" if cells.has("cache") else "status", read_cache_status)
+    sent = np.maximum(read_sizes(cells, "bytes"), 0)
+    ranges = response_ranges(cells, sent, codes == HTTPStatus.PARTIAL_CONTENT)
+    texts = (urls.written, urls.target, *map(cells.text, ("method", "agent", "host", "headers")))
+    numbers = (codes, sent, cached, ranges.first, ranges.total)
+    rows = zip(*(t.to_pylist() for t in texts), *(n.tolist() for n in numbers), strict=True)
+    requests = []
+    for url, target, method, agent, host, added, code, size, cache, first, total in rows:
+        if not target.startswith("/") or (method or url).startswith(OTHER_METHODS):
+            continue
+        named = HEADER.findall(added)
+        headers = {name: _unescaped(value) for name, value in named if value not in ("", "-")}
+        if (host := found[1] if (found := URL_HOST.match(url)) else host) not in ("", "-"):
+            headers["host"] = host
+        requests.append(
+            ServedRequest(_unescaped(target), code, size, agent, cache, headers, first, total)
+        )
+    return requests
 
 
-def _match(line: bytes) -> re.Match[str] | None:
-    return LINE.match(line.decode("latin-1"))
-
-
-def _entry(line: re.Match[str]) -> AccessLogEntry:
-    named = HEADER.findall(line.string, line.end())
-    headers = {name: _unescape(value) for name, value in named if value not in ("", "-")}
-    if line["host"]:
-        headers["host"] = line["host"]
-    size = int(line["bytes"].replace("-", "0"))
-    target, agent = _unescape(line["target"]), line["agent"] or ""
-    outcome = (line["outcome"] or "").lower()
-    status, first = int(line["status"]), int(line["first"] or 0)
-    length = int(line["total"] or (status == HTTPStatus.OK and line["length"]) or 0)
-    return AccessLogEntry(target, status, size, agent, outcome, headers, first, length)
-
-
-def _unescape(text: str) -> str:
+def _unescaped(text: str) -> str:
+    text = text if text.isascii() else text.encode().decode("latin-1")
+    if "\\" not in text:
+        return text
     return ESCAPE.sub(lambda found: found[2] or chr(int(found[1], 16)), text)

@@ -9,46 +9,53 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from pathlib import Path
+
+from msgspec.structs import replace
 
 from hrs_cache.decisions import Change, Contents
+from operators.records import MISS
 from pipeline.common.metrics_server import serve
 from pipeline.common.units import time_text
 from pipeline.edge.agent import checks
-from pipeline.edge.agent.access_log import AccessLogEntry, AccessLogReader
+from pipeline.edge.agent.access_log import AccessLogFollower
 from pipeline.edge.agent.agent_dir import AgentDir
-from pipeline.edge.agent.backend import CacheBackend
 from pipeline.edge.agent.client import AGENT
 from pipeline.edge.agent.index import CacheIndex
 from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.removal_policy import BATCH, RemovalPolicy
 from pipeline.edge.agent.removal_worker import RemovalWorker
 from pipeline.edge.agent.request_profile import RequestProfile
-from pipeline.edge.agent.site import ProxySite
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.agent.site import Site
 from pipeline.edge.agent.warming import CacheWarmer
-from pipeline.edge.backends.nginx.cache import NginxCache
-from pipeline.edge.backends.purge import PurgedCache
-from pipeline.edge.common.consumer import DecisionConsumer, Message, SuspendMessage
-from pipeline.edge.common.prefetch import PrefetchQueue
+from pipeline.edge.decisions import DecisionConsumer, DecisionSource, Message, SuspendMessage
+from pipeline.edge.prefetch.queue import PrefetchQueue
 from pipeline.errors import HrsError
-from pipeline.kafka.settings import KafkaSettings
+from pipeline.tailing.shipping import RequestSink
 
 IDLE_SECONDS = 0.05
 COMMIT_SECONDS = 1
 RETRY_SECONDS = 2  # after an error of the disk
 QUEUED_DECISIONS = 1000
-FLUSH_SECONDS = 15  # at a stop, for Kafka to confirm the last of the log
+FLUSH_SECONDS = 15  # at a stop, for the sink to confirm the last of the log
 
 log = logging.getLogger(__name__)
 
-LogSender = Callable[[Path, threading.Event], None]  # takes the file of its position
-
 
 def run(
-    site: ProxySite, kafka: KafkaSettings, send_log: LogSender | None, stop: threading.Event
+    site: Site,
+    source: DecisionSource,
+    sink: RequestSink | None,
+    stop: threading.Event,
+    from_end: bool = False,
+    status: AgentStatus | None = None,
 ) -> None:
-    """Work until `stop` is set. Once the agent has started, no error of the disk ends it."""
-    settings, status = site.settings, AgentStatus()
+    """Obey `source`, and send the log's requests to `sink`, until `stop` is set.
+
+    With `from_end`, a first start sends none of the log's past. Once the agent has started, no
+    error of the disk ends it.
+    """
+    settings, status = site.settings, status or AgentStatus()
     agent_dir = AgentDir(site.agent_dir, settings.edge, settings.dry_run)
     try:
         with contextlib.ExitStack() as stack:
@@ -56,50 +63,47 @@ def run(
             if address := settings.metrics_address:
                 stack.enter_context(serve(address, status.registry(), status.health_error))
             path = None if settings.dry_run else agent_dir.index
-            index = CacheIndex(path, site.meaning(), site.naming())
+            index = CacheIndex(path, site.index_fingerprint(), site.naming())
             stack.callback(index.close)
-            agent = _Agent(site, kafka, agent_dir, index, status, stop)
-            stack.enter_context(contextlib.closing(agent)).run(send_log)
+            agent = _Agent(site, source, sink, agent_dir, index, status, stop)
+            stack.enter_context(contextlib.closing(agent)).run(from_end)
     except sqlite3.Error as error:
         raise HrsError(f"cannot keep the index {agent_dir.index}: {error}") from None
 
 
 class _Agent:
-    """One loop owns the index and the mirror. Kafka and prefetches have threads of their own."""
+    """One loop owns the index and the mirror. Decisions, log and prefetches have threads."""
 
     def __init__(
         self,
-        site: ProxySite,
-        kafka: KafkaSettings,
+        site: Site,
+        source: DecisionSource,
+        sink: RequestSink | None,
         agent_dir: AgentDir,
         index: CacheIndex,
         status: AgentStatus,
         stop: threading.Event,
     ) -> None:
         settings = site.settings
-        self._site, self._kafka, self._agent_dir, self._index = site, kafka, agent_dir, index
+        self._site, self._source, self._agent_dir, self._index = site, source, agent_dir, index
         self._status, self._stop = status, stop
-        self._consumer = DecisionConsumer(kafka, settings.edge)
+        self._consumer = DecisionConsumer(source, settings.edge)
         self._mirror = self._consumer.mirrors[settings.edge]
         self._decisions: queue.Queue[Message | None] = queue.Queue(QUEUED_DECISIONS)
         self._failures: list[Exception] = []
-        self._log = AccessLogReader(site.access_log, index.note("log"))
-        self._log_is_old = index.note("log") is None
-        self._cache: CacheBackend = (
-            NginxCache(site, index, self._mirror.wants, status)
-            if site.zones
-            else PurgedCache(site, index)
-        )
+        trace = replace(site.trace, slice_size=site.slice_size) if site.trace.parts else site.trace
+        self._log = AccessLogFollower(site.access_log, trace, sink, index.note("log"))
+        self._cache = site.open_cache(index, self._mirror.wants, status)
         self._policy = RemovalPolicy(index, self._mirror, agent_dir, site.rules())
         self._worker = RemovalWorker(self._cache, index, status, settings.dry_run)
         self._profile = RequestProfile(settings.video_paths)
         self._prefetcher = PrefetchQueue(self._warm)
-        self._prefetched: deque[AccessLogEntry] = deque()
+        self._prefetched: deque[ServedRequest] = deque()
         self._downloads = 0 if settings.dry_run else settings.downloads
         self._pause: str | None = "starting"
         self._commit_at = 0.0
 
-    def run(self, send_log: LogSender | None) -> None:
+    def run(self, from_end: bool) -> None:
         if self._site.settings.dry_run:
             self._show_checks()
             self._start(self._follow)
@@ -111,23 +115,24 @@ class _Agent:
                     log.warning("%s: %s", check.subject, check.text, extra={"unlimited": True})
         for _ in range(self._downloads):
             self._start(lambda: self._prefetcher.run(self._stop))
-        sender = self._start(
-            lambda: send_log and send_log(self._agent_dir.log_position, self._stop)
-        )
+        sender = self._start(lambda: self._log.run(self._stop, from_end))
         try:
             self._loop()
         finally:
             self._stop.set()
             sender.join(FLUSH_SECONDS)
+        with contextlib.suppress(OSError, sqlite3.Error, HrsError):  # or they are read again
+            while self._log.has_backlog:
+                self._note_arrivals()
+            self._commit()
         if self._failures:
             raise self._failures[0]
 
     def close(self) -> None:
-        self._log.close()
         self._cache.close()
 
     def _show_checks(self) -> None:
-        found = list(checks.of_connections(self._site, self._kafka))
+        found = list(checks.of_connections(self._site, self._source))
         try:
             self._cache.load()
             found += checks.of_cache(self._site, self._index)
@@ -147,7 +152,7 @@ class _Agent:
                     error = None
                 if not self._step():
                     time.sleep(IDLE_SECONDS)
-                if time.monotonic() > self._commit_at or self._stop.is_set():
+                if time.monotonic() > self._commit_at:
                     self._commit()
             except (OSError, sqlite3.Error, HrsError) as failure:
                 error = failure
@@ -165,15 +170,7 @@ class _Agent:
         """Do a bounded amount of each kind of work. Return True if more is waiting."""
         if self._cache.changes_unknown():
             self._load()
-        served = self._log.read()
-        if self._downloads:
-            self._profile.learn([request for request in served if request.agent != AGENT])
-        if self._site.max_sizes and not self._log_is_old:
-            self._note_hits(served)
-        served += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
-        for item in self._cache.arrivals(served, self._log_is_old):
-            self._policy.on_store(item)
-        self._log_is_old &= not self._log.at_end
+        self._note_arrivals()
         for _ in range(self._decisions.qsize()):
             self._apply(self._decisions.get())
         now = time.time()
@@ -183,13 +180,23 @@ class _Agent:
             self._worker.remove(self._policy.removals(now))
         self._report(now)
         has_backlog = is_ready and self._policy.has_backlog
-        return has_backlog or not self._log.at_end or not self._decisions.empty()
+        return has_backlog or self._log.has_backlog or not self._decisions.empty()
 
-    def _note_hits(self, served: list[AccessLogEntry]) -> None:
-        now = time.time()
+    def _note_arrivals(self) -> None:
+        old, new = self._log.read()
+        if self._downloads:
+            self._profile.learn([request for request in old + new if request.agent != AGENT])
+        if self._site.max_sizes:
+            self._note_hits(new)
+        new += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
+        for item in self._cache.arrivals(old, new):
+            self._policy.on_store(item)
+
+    def _note_hits(self, served: list[ServedRequest]) -> None:
+        now, slice_bytes = time.time(), self._site.slice_bytes or math.inf
         for request in served:
             # The logged cache status is that of the first slice only.
-            if request.outcome == "miss" and request.bytes <= (self._site.slice_bytes or math.inf):
+            if request.cache_status == MISS and request.bytes <= slice_bytes:
                 continue
             video, file = self._site.part_of(request.target)
             if video and request.status < 400:
@@ -227,11 +234,12 @@ class _Agent:
             else:
                 log.info("obeying the job as of change %d", self._mirror.seq)
         self._pause = pause
-        status.error = self._worker.error or (None if suspension else fault)
+        status.error = self._log.error or self._worker.error or (None if suspension else fault)
         status.removing, status.suspended = not (pause or self._worker.error), bool(suspension)
-        status.held_bytes, status.held_items = index.bytes, index.items
+        status.stored_bytes, status.stored_items = index.bytes, index.items
         status.other_items, status.decided_at = index.other_items, policy.decided_at
         status.updated = time.monotonic()
+        status.steps += 1
         if not (policy.has_backlog and status.removing):
             status.caught_up_at = status.updated
 
@@ -246,14 +254,14 @@ class _Agent:
         status.disk_errors += 1
 
     def _commit(self) -> None:
-        if not self._log_is_old and (position := self._log.position()) != self._index.note("log"):
+        if (position := self._log.position) and position != self._index.note("log"):
             self._index.set_note("log", position)
         self._index.commit()
         self._status.backlog_bytes = self._policy.backlog_bytes(time.time())
         self._commit_at = time.monotonic() + COMMIT_SECONDS
 
     def _follow(self) -> None:
-        """Queue the edge's messages, and one None when the topic's history has been read."""
+        """Queue the edge's messages, and one None when the history has been read."""
         caught_up = False
         for item in self._consumer.messages():
             if self._stop.is_set():

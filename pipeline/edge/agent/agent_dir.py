@@ -11,6 +11,7 @@ from pipeline.common.files import atomic_write, lock_file
 from pipeline.errors import HrsError
 
 MARK = "hrs-agent.json"
+LOG_POSITION = "sent-log.json"  # of what Kafka has confirmed
 
 
 class AgentDir:
@@ -19,7 +20,6 @@ class AgentDir:
     def __init__(self, root: Path, edge: str, dry_run: bool = False) -> None:
         self.root, self._edge, self._dry_run = root, edge, dry_run
         self.index = root / "index.sqlite"
-        self.log_position = root / "sent-log.json"
         self.inherited_until = math.inf
 
     @contextlib.contextmanager

@@ -1,10 +1,10 @@
 """What the agent needs of a cache."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import Literal, NamedTuple, Protocol
 
-from pipeline.edge.agent.access_log import AccessLogEntry
 from pipeline.edge.agent.index import CacheItem
+from pipeline.edge.agent.served import ServedRequest
 
 
 class UnremovableError(Exception):
@@ -14,6 +14,14 @@ class UnremovableError(Exception):
 Outcome = tuple[CacheItem, UnremovableError | None]
 
 
+class Check(NamedTuple):
+    """One finding about the setup."""
+
+    result: Literal["ok", "FIX", "?"]  # ? if the agent cannot tell
+    subject: str
+    text: str
+
+
 class CacheBackend(Protocol):
     def changes_unknown(self) -> bool:
         """True if changes were missed, so that `load` must be called again."""
@@ -21,10 +29,10 @@ class CacheBackend(Protocol):
     def load(self) -> None:
         """Make the index match the cache."""
 
-    def arrivals(self, served: list[AccessLogEntry], are_old: bool) -> Iterator[CacheItem]:
+    def arrivals(self, old: list[ServedRequest], new: list[ServedRequest]) -> Iterator[CacheItem]:
         """Yield what was stored since the last call.
 
-        `are_old` marks requests that the log held before the agent's first start.
+        `old` are requests that the log had before the agent's first start.
         """
 
     def check(self) -> None:

@@ -1,38 +1,23 @@
 """Checks of an edge's setup. A dry run prints them all, and a real one warns of what to fix."""
 
-import contextlib
 import ctypes
-import os
 import textwrap
 import time
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Literal, NamedTuple
 
 from pipeline.common.text import printable
-from pipeline.common.units import counted, duration_text, size_text
-from pipeline.edge.agent.access_log import last_entries
+from pipeline.common.units import counted, duration_text
+from pipeline.edge.agent.access_log import last_requests
+from pipeline.edge.agent.backend import Check
 from pipeline.edge.agent.index import CacheIndex
-from pipeline.edge.agent.site import ProxySite, Zone
-from pipeline.edge.backends.nginx.config import with_printed_sizes
-from pipeline.edge.backends.nginx.control import ControlClient
-from pipeline.edge.backends.nginx.lru_guard import zone_megabytes
-from pipeline.edge.common.consumer import DecisionConsumer
-from pipeline.edge.common.playlists import PLAYLISTS
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.agent.site import Site
+from pipeline.edge.decisions import DecisionConsumer, DecisionSource
 from pipeline.errors import HrsError
-from pipeline.kafka.settings import KafkaSettings
 
 CLOCK_SECONDS = 2  # a decision may be this far ahead of the clock
 TIME_ERROR = 5  # adjtimex's answer for a clock that is not synchronised
-LEAST_MATCHES = 0.2  # of the last requests, as the cache may have dropped many since
-WATCHES = Path("/proc/sys/fs/inotify/max_user_watches")
 WIDTH = 100
-
-
-class Check(NamedTuple):
-    result: Literal["ok", "FIX", "?"]  # ? if the agent cannot tell
-    subject: str
-    text: str
 
 
 def screen(checks: Iterable[Check]) -> str:
@@ -50,32 +35,33 @@ def screen(checks: Iterable[Check]) -> str:
     return "\n".join(map(lines, checks))
 
 
-def of_connections(site: ProxySite, kafka: KafkaSettings) -> Iterator[Check]:
-    """Check Kafka, the clock and nginx. A running agent reports these in its log and /health."""
-    edge, topic = site.settings.edge, kafka.topic("decisions")
-    consumer = DecisionConsumer(kafka, edge)
+def of_connections(site: Site, source: DecisionSource) -> Iterator[Check]:
+    """Check the decisions, the clock and the cache. A running agent has these in its /health."""
+    edge, consumer = site.settings.edge, DecisionConsumer(source, site.settings.edge)
     mirror = consumer.mirrors[edge]
     try:
         for _ in consumer.read(until_end=True):
             pass
     except HrsError as error:
-        yield Check("FIX", "Kafka", str(error))
+        yield Check("FIX", source.kind, str(error))
     else:
         if mirror.in_step and mirror.time is not None:
             age = duration_text(max(time.time() - mirror.time, 0))
             videos = counted(len(mirror.videos), "video")
-            yield Check("ok", "Kafka", f"{topic} admits {videos} at {edge!r}, as of {age} ago")
+            text = f"{source.name} admits {videos} at {edge!r}, as of {age} ago"
+            yield Check("ok", source.kind, text)
         else:
             advice = "the job must run, and get this edge's requests (--send-log)"
-            yield Check("FIX", "Kafka", f"{topic} has no contents for {edge!r} yet: {advice}")
+            text = f"{source.name} has no contents for {edge!r} yet: {advice}"
+            yield Check("FIX", source.kind, text)
     yield _clock(mirror.time)
-    if site.zones:
-        yield _nginx(site)
+    yield from site.connection_checks()
 
 
-def of_cache(site: ProxySite, index: CacheIndex) -> Iterator[Check]:
-    """Check the log and the disks against an index that has just been loaded."""
-    yield from _log(site, index)
+def of_cache(site: Site, index: CacheIndex) -> Iterator[Check]:
+    """Check the log and the cache against an index that has just been loaded."""
+    check, requests = _log(site)
+    yield check
     if not site.max_sizes:
         yield Check(
             "FIX",
@@ -83,12 +69,7 @@ def of_cache(site: ProxySite, index: CacheIndex) -> Iterator[Check]:
             "without --max-size, what the job does not want is removed even while the cache has "
             "room, which costs hits. Give the cache's size, and the job the same --capacity",
         )
-    for zone in site.zones:
-        yield from _disk(site, zone, index)
-        if site.settings.write_budget:
-            yield _writes(site, zone)
-    if site.zones:
-        yield _watches(site, index)
+    yield from site.cache_checks(index, requests)
 
 
 def _clock(last_decision: float | None) -> Check:
@@ -101,126 +82,18 @@ def _clock(last_decision: float | None) -> Check:
     return Check("ok", "clock", "kept by NTP")
 
 
-def _nginx(site: ProxySite) -> Check:
-    port = site.settings.removal_port
-    with contextlib.closing(ControlClient(port, site.agent_dir)) as control:
-        try:
-            control.connection_number()
-        except OSError as error:
-            return Check("FIX", "nginx", f"{error}. Are the printed lines loaded?")
-    if not control.is_current:
-        return Check("FIX", "nginx", "its lines are an earlier version's: print them again")
-    return Check("ok", "nginx", f"takes removals on 127.0.0.1:{port}")
-
-
-def _log(site: ProxySite, index: CacheIndex) -> Iterator[Check]:
+def _log(site: Site) -> tuple[Check, list[ServedRequest]]:
+    """Also return the last requests for videos."""
+    path = site.access_log
     try:
-        entries = [entry for entry in last_entries(site.access_log) if entry.status < 300]
+        served = [request for request in last_requests(path, site.trace) if request.status < 300]
     except OSError as error:
-        yield Check("FIX", "log", f"cannot read {site.access_log}: {error.strerror}")
-        return
-    if not entries:
-        yield Check("?", "log", f"{site.access_log} has no request in the printed format yet")
-        return
-    named = [(*site.part_of(entry.target), entry) for entry in entries]
-    requests = [(video, file, entry) for video, file, entry in named if video]
-    last = f"of the last {counted(len(entries), 'request')}"
+        return Check("FIX", "log", f"cannot read {path}: {error.strerror}"), []
+    if not served:
+        return Check("?", "log", f"{path} has no request in the printed format yet"), []
+    requests = [request for request in served if site.part_of(request.target)[0]]
+    last = f"of the last {counted(len(served), 'request')}"
     if not requests:
-        example = entries[-1].target.partition("?")[0][:200]
-        yield Check("FIX", "log", f"none {last} fits --video-paths, such as {example!r}")
-        return
-    yield Check("ok", "log", f"{len(requests):,} {last} are for videos")
-    if not site.zones:
-        return
-    cached = {video for video in {video for video, *_ in requests} if index.holds(video)}
-    parts = [
-        (video, (site.slices_of(file, entry) or [file])[0])
-        for video, file, entry in requests
-        if video in cached and not file.partition("?")[0].endswith(PLAYLISTS)
-    ]
-    missing = [(video, part) for video, part in parts if not index.of_part(video, part)]
-    if not index.items and not index.other_items:
-        yield Check("?", "keys", "the cache is empty, so its keys cannot be compared with the log")
-    elif not cached:
-        video = requests[-1][0]
-        advice = "fix --cache-dir, or give --key-pattern"
-        yield Check(
-            "FIX", "keys", f"no key has one of the log's videos, such as {video!r}: {advice}"
-        )
-    elif len(parts) - len(missing) < LEAST_MATCHES * len(parts):
-        video, part = missing[-1]
-        yield Check(
-            "FIX",
-            "keys",
-            f"the log names the part {part!r} of {video!r}, but the keys name parts like "
-            f"{index.of_video(video)[-1].part!r}: fix --slice-size or --part-query",
-        )
-    else:
-        yield Check("ok", "keys", "the log and the cache's keys give the same videos and parts")
-
-
-def _disk(site: ProxySite, zone: Zone, index: CacheIndex) -> Iterator[Check]:
-    disk = os.statvfs(zone.folder)
-    files, used = index.files[zone.number], index.used[zone.number]
-    room = used + disk.f_bavail * disk.f_frsize
-    if zone.max_size:
-        text = f"{zone.folder} holds {size_text(used)} of {size_text(zone.max_size)}"
-        if zone.max_size > room:
-            yield Check("FIX", "size", f"{text}, but its disk has room for {size_text(room)}")
-        elif used > 1.1 * zone.max_size:
-            yield Check("FIX", "size", f"{text}: --max-size must be nginx's max_size")
-        else:
-            yield Check("ok", "size", text)
-    # Estimate the files of a full cache, from the mean size of those that are there.
-    mean_size = used / files if files >= 100 else site.slice_bytes or 1 << 20
-    expected = max(files, int(zone.max_size / mean_size) if zone.max_size else 0)
-    megabytes = zone_megabytes(expected)
-    need = f"{megabytes}m for about {counted(expected, 'file')} and the keys of removed ones"
-    memory = with_printed_sizes(zone).memory if site.settings.origin else zone.memory
-    if memory is None:
-        advice = f"To have it checked, give --cache-zone {zone.name}:SIZE"
-        yield Check("?", "keys_zone", f"{zone.name} needs {need}. {advice}")
-    else:
-        text = f"{zone.name} has {memory / (1 << 20):g}m, and needs {need}"
-        yield Check("ok" if memory >= megabytes << 20 else "FIX", "keys_zone", text)
-    if disk.f_files:  # some file systems make inodes as they go
-        text = f"{disk.f_favail:,} are free, and a full cache needs about {expected - files:,} more"
-        yield Check("ok" if disk.f_favail > expected - files else "FIX", "inodes", text)
-
-
-def _watches(site: ProxySite, index: CacheIndex) -> Check:
-    """The agent watches every folder that `levels` can make."""
-    needed = 0
-    for zone in site.zones:
-        name = next((item.name for item in index.after(zone.number, "", 1)), "0/00/")
-        widths = [len(level) for level in name.split("/")[:-1]]
-        needed += sum(16 ** sum(widths[:depth]) for depth in range(len(widths) + 1))
-    try:
-        limit = int(WATCHES.read_text())
-    except OSError as error:
-        return Check("?", "watches", f"cannot read {WATCHES}: {error.strerror}")
-    text = f"up to {needed:,} folders, and fs.inotify.max_user_watches is {limit:,}"
-    return Check("ok" if needed < limit else "FIX", "watches", text)
-
-
-def _writes(site: ProxySite, zone: Zone) -> Check:
-    kind, options = _mount_of(zone.folder)
-    if kind == "ext4" and "noauto_da_alloc" not in options:
-        text = "ext4 writes a repeated miss at once: mount it with noauto_da_alloc"
-        return Check("FIX", "writes", f"--write-budget saves less on {zone.folder}, as {text}")
-    if kind not in ("ext4", "xfs"):
-        return Check("?", "writes", f"--write-budget is not known to save writes on {kind}")
-    seconds = site.rules().writeback_seconds
-    return Check(
-        "ok", "writes", f"unwanted misses go before the kernel writes them, at {seconds:g} s"
-    )
-
-
-def _mount_of(folder: Path) -> tuple[str, list[str]]:
-    """Return the type and the options of a folder's file system."""
-    device = folder.stat().st_dev
-    for line in Path("/proc/self/mountinfo").read_text(errors="replace").splitlines():
-        fields = line.split(" ")
-        if fields[2] == f"{os.major(device)}:{os.minor(device)}":
-            return fields[-3], fields[-1].split(",")
-    return "this file system", []
+        example = served[-1].target.partition("?")[0][:200]
+        return Check("FIX", "log", f"none {last} fits --video-paths, such as {example!r}"), []
+    return Check("ok", "log", f"{len(requests):,} {last} are for videos"), requests

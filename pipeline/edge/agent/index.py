@@ -1,4 +1,4 @@
-"""What the cache holds, in SQLite, so that memory stays small and a restart rereads nothing."""
+"""What the cache stores, in SQLite, so that memory stays small and a restart rereads nothing."""
 
 import logging
 import sqlite3
@@ -53,7 +53,7 @@ class CacheItem(NamedTuple):
     stored: float
     inode: int = 0
     sliced: int = 0  # the same for all slices of one file
-    since: float | None = None  # when its hold began; None once the hold is over
+    since: float | None = None  # when its grace period began; None once that is over
     part: str | None = ""  # its name within the video; None if that is unknown
     zone: int = 0  # which of the cache's disks has it
     spare: float | None = None  # if it is not wanted, its place in the order of removal
@@ -65,12 +65,12 @@ class CacheItem(NamedTuple):
 class CacheIndex:
     """Only one thread may use it, though any may read the totals.
 
-    `meaning` stands for the settings that map items to videos, and `naming` for those that name
-    their parts. A damaged index, or one with another meaning, starts empty.
+    `fingerprint` stands for the settings that map items to videos, and `naming` for those that
+    name their parts. A damaged index, or one with another fingerprint, starts empty.
     """
 
-    def __init__(self, path: Path | None, meaning: str, naming: str = "") -> None:
-        self._path, self._meaning, self._naming = path, meaning, naming
+    def __init__(self, path: Path | None, fingerprint: str, naming: str = "") -> None:
+        self._path, self._fingerprint, self._naming = path, fingerprint, naming
         self._db = sqlite3.connect(path or "")  # with no name, a temporary file
         try:
             self._prepare()
@@ -95,9 +95,9 @@ class CacheIndex:
             raise HrsError(f"{self._path} was written by a later version: upgrade hrs")
         is_format_1 = not version and db.execute("PRAGMA table_info(items)").fetchall()
         db.executescript(f"BEGIN; {FROM_FORMAT_1 if is_format_1 else TABLES} COMMIT;")
-        if self.note("meaning") != self._meaning:
+        if self.note("meaning") != self._fingerprint:
             db.executescript("DELETE FROM items; DELETE FROM notes")
-            self.set_note("meaning", self._meaning)
+            self.set_note("meaning", self._fingerprint)
         if self.note("naming") != self._naming:
             db.execute("UPDATE items SET part = NULL WHERE part IS NOT NULL")
             self.set_note("naming", self._naming)
@@ -126,7 +126,7 @@ class CacheIndex:
         read: Callable[[Iterable[str]], Iterable[tuple]],
         zone: int = 0,
     ) -> None:
-        """Make a zone hold just the listed names and inodes. Only new names are `read`."""
+        """Make a zone have just the listed names and inodes. Only new names are `read`."""
         db = self._db
         db.execute("CREATE TEMP TABLE listed (name TEXT PRIMARY KEY, inode INT) WITHOUT ROWID")
         db.executemany("INSERT OR REPLACE INTO listed VALUES (?, ?)", listing)
@@ -148,7 +148,7 @@ class CacheIndex:
     def keep_zones(self, count: int) -> None:
         self._db.execute("DELETE FROM items WHERE zone >= ?", [count])
 
-    def holds(self, video: str) -> bool:
+    def has_video(self, video: str) -> bool:
         return bool(self._select("video = ? AND since IS NOT ? LIMIT 1", video, EVICTED))
 
     def of_part(self, video: str, part: str) -> list[CacheItem]:
@@ -162,7 +162,7 @@ class CacheIndex:
         return self._select("zone = ? AND name > ? ORDER BY name LIMIT ?", zone, name, limit)
 
     def due(self, before: float, limit: int) -> list[CacheItem]:
-        """Return the items whose hold began before a moment, oldest first."""
+        """Return the items whose grace period began before a moment, oldest first."""
         return self._select("since <= ? ORDER BY since LIMIT ?", before, limit)
 
     def spares(self, zone: int, limit: int) -> list[CacheItem]:
@@ -174,7 +174,7 @@ class CacheIndex:
         return int(self._db.execute(query, [before]).fetchone()[0])
 
     def mark(self, item: CacheItem, since: float | None = None, spare: float | None = None) -> None:
-        """Put an item on hold, make it spare, or with neither keep it."""
+        """Start an item's grace period, make it spare, or with neither keep it."""
         query = "UPDATE items SET since = ?, spare = ? WHERE zone = ? AND name = ?"
         self._db.execute(query, (since, spare, item.zone, item.name))
 
@@ -182,14 +182,14 @@ class CacheIndex:
         query = "UPDATE items SET spare = ? WHERE video = ? AND part = ? AND spare IS NOT NULL"
         self._db.execute(query, (place, video, part))
 
-    def hold_unwanted(self, wants: Wants, stored_after: float) -> None:
+    def start_grace_of_unwanted(self, wants: Wants, stored_after: float) -> None:
         self._mark_unwanted("since = stored, spare = NULL", wants, "stored > ?", stored_after)
 
     def spare_unwanted(self, wants: Wants) -> None:
         self._mark_unwanted("spare = stored", wants, "spare IS NULL")
 
-    def release(self, stored_until: float) -> None:
-        """End the hold of older items, and keep them."""
+    def end_grace(self, stored_until: float) -> None:
+        """End the grace period of older items, and keep them."""
         query = "UPDATE items SET since = NULL WHERE since IS NOT NULL AND stored <= ?"
         self._db.execute(query, [stored_until])
 

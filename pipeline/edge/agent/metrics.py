@@ -15,14 +15,16 @@ from pipeline.common.units import size_text
 STALLED_SECONDS = 60
 BACKLOG_SECONDS = 30
 GAUGES = {
-    "held_bytes": "Bytes of videos in the cache.",
-    "held_items": "Stored responses that belong to a video.",
+    "stored_bytes": "Bytes of videos in the cache.",
+    "stored_items": "Stored responses that belong to a video.",
     "other_items": "Stored responses that belong to no video, and are left alone.",
     "removing": "1 while decisions are obeyed, 0 while the cache is left to its own LRU.",
     "suspended": "1 while the job asks for no removals, as the cache does worse than LRU.",
     "backlog_bytes": "Bytes that are due for removal, and that the agent has yet to get to.",
 }
+PUBLISHED_AS = {"stored_bytes": "held_bytes", "stored_items": "held_items"}
 COUNTERS = {
+    "steps": "Rounds of the main loop.",
     "removals": "Stored responses removed, or only reported under --dry-run.",
     "removed_bytes": "Their bytes.",
     "removal_failures": "Removals that failed.",
@@ -35,12 +37,13 @@ COUNTERS = {
 
 @dataclass(eq=False)
 class AgentStatus:
-    held_bytes: int = 0
-    held_items: int = 0
+    stored_bytes: int = 0
+    stored_items: int = 0
     other_items: int = 0
     removing: bool = False
     suspended: bool = False
     backlog_bytes: int = 0
+    steps: int = 0
     removals: int = 0
     removed_bytes: int = 0
     removal_failures: int = 0
@@ -67,7 +70,7 @@ class AgentStatus:
 
     def collect(self) -> Iterator[Metric]:
         for name, meaning in GAUGES.items():
-            yield Gauge(f"hrs_edge_{name}", meaning, getattr(self, name))
+            yield Gauge(f"hrs_edge_{PUBLISHED_AS.get(name, name)}", meaning, getattr(self, name))
         for name, meaning in COUNTERS.items():
             yield Counter(f"hrs_edge_{name}", meaning, getattr(self, name))
         age = time.time() - self.decided_at

@@ -9,7 +9,7 @@ from hrs_cache import CacheMirror, Update
 from operators.settings import FULL_SHARE, SHORTEST_HOLD_SECONDS
 from pipeline.edge.agent.agent_dir import AgentDir
 from pipeline.edge.agent.index import EVICTED, CacheIndex, CacheItem, on_disk
-from pipeline.edge.common.consumer import SuspendMessage
+from pipeline.edge.decisions import SuspendMessage
 
 BATCH = 200
 # No backlog in Kafka is this old, so such a decision is about a trace that is being replayed.
@@ -17,20 +17,19 @@ REPLAYED_SECONDS = 90 * 86_400
 
 
 class RemovalRules(NamedTuple):
-    hold_seconds: float
+    grace_seconds: float
     max_silence: float
     max_sizes: tuple[int, ...] = ()  # by zone
-    writeback_seconds: float = (
-        0  # under a write budget: how long the kernel leaves a file unwritten
-    )
+    # Under a write budget: how long the kernel leaves a new file unwritten.
+    writeback_seconds: float = 0
 
 
 class RemovalPolicy:
-    """Every miss is on hold until the job has had time to admit it. Then, if it is not wanted:
+    """Every miss has a grace period, in which the job can admit it. Then, if it is not wanted:
 
     - With `max_sizes` it becomes spare. It still serves hits, and whenever its zone is over 99%
       full, the item that has been spare and idle longest is removed.
-    - Without them it is removed at once. What the cache held before the agent or the job first
+    - Without them it is removed at once. What the cache had before the agent or the job first
       ran is exempt, unless its video is evicted: the cache's own LRU pushes it out.
     - Under a write budget it is removed at once if the kernel has yet to write it to the disk.
     """
@@ -70,9 +69,9 @@ class RemovalPolicy:
         replayed = self.caught_up and now - mirror.time > REPLAYED_SECONDS
         self.decided_at = now if replayed else min(mirror.time, now)
         self._delay = min(now - self.decided_at, self._rules.max_silence) if self.caught_up else 0
-        if mirror.seq == 0:  # a new job, which knows nothing of what the cache holds
+        if mirror.seq == 0:  # a new job, which knows nothing of what the cache has stored
             self._highest_seq = 0
-            self._exempt(self.decided_at - self._rules.hold_seconds)
+            self._exempt(self.decided_at - self._rules.grace_seconds)
             return []
         # A job that goes back to a checkpoint, or works off a backlog, is about to admit again
         # much of what it evicts.
@@ -86,13 +85,13 @@ class RemovalPolicy:
                     self._evict(item, is_final, now)
         if not is_final or self.suspension(now):
             return []
-        return [video for video in mirror.prefetched if not self._index.holds(video)]
+        return [video for video in mirror.prefetched if not self._index.has_video(video)]
 
     def on_suspension(self, suspension: SuspendMessage) -> None:
         self._suspension = suspension
 
     def on_caught_up(self) -> None:
-        """Call when the topic's history has been read, to act on its outcome alone."""
+        """Call when the history of decisions has been read, to act on its outcome alone."""
         self.caught_up = True
         self.reconcile()
 
@@ -101,7 +100,7 @@ class RemovalPolicy:
         if self.caught_up and self._rules.max_sizes:
             self._index.spare_unwanted(self._mirror.wants)
         elif self.caught_up:
-            self._index.hold_unwanted(self._mirror.wants, self._agent_dir.inherited_until)
+            self._index.start_grace_of_unwanted(self._mirror.wants, self._agent_dir.inherited_until)
 
     @property
     def in_step(self) -> bool:
@@ -123,7 +122,7 @@ class RemovalPolicy:
         return self._suspension if self._suspension.lasts_at(event_time) else None
 
     def overdue(self, now: float) -> int:
-        """Count the items that are past their hold, up to a batch."""
+        """Count the items that are past their grace period, up to a batch."""
         return len(self._index.due(self._cutoff(now), BATCH))
 
     def backlog_bytes(self, now: float) -> int:
@@ -138,7 +137,7 @@ class RemovalPolicy:
         if self.fault(now) or self.suspension(now):
             return []
         due = self._index.due(self._cutoff(now), BATCH)
-        removals = [item for item in due if self._end_hold(item, now)]
+        removals = [item for item in due if self._end_grace(item, now)]
         for zone in range(len(self._rules.max_sizes)):
             freed = sum(on_disk(item.bytes) for item in removals if item.zone == zone)
             removals += self._make_room(zone, self._excess(zone) - freed)
@@ -155,7 +154,7 @@ class RemovalPolicy:
         elif item.spare is None and item.since is None:
             self._index.mark(item, spare=self._next_place(now))
 
-    def _end_hold(self, item: CacheItem, now: float) -> bool:
+    def _end_grace(self, item: CacheItem, now: float) -> bool:
         """Return True if the item is to be removed at once. Otherwise, record its new state."""
         rules = self._rules
         if item.since == EVICTED and not rules.max_sizes:
@@ -193,15 +192,15 @@ class RemovalPolicy:
         return self._last_place
 
     def _cutoff(self, now: float) -> float:
-        """Return the moment of the newest miss whose hold is over."""
-        hold, writeback = self._rules.hold_seconds, self._rules.writeback_seconds
+        """Return the moment of the newest miss whose grace period is over."""
+        grace, writeback = self._rules.grace_seconds, self._rules.writeback_seconds
         if writeback:  # a third of that time is left for the download and the removal
-            hold = min(hold, max(writeback * 2 / 3 - self._delay, SHORTEST_HOLD_SECONDS))
-        return now - self._delay - hold
+            grace = min(grace, max(writeback * 2 / 3 - self._delay, SHORTEST_HOLD_SECONDS))
+        return now - self._delay - grace
 
     def _exempt(self, until: float) -> None:
         if until > self._agent_dir.inherited_until:
             self._agent_dir.inherit(until)
-            self._index.release(until)
+            self._index.end_grace(until)
         if self._rules.max_sizes:
             self.reconcile()

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from itertools import zip_longest
 from urllib.parse import quote, unquote, urlsplit
 
-from pipeline.edge.agent.access_log import AccessLogEntry
-from pipeline.edge.common.playlists import UNESCAPED, Rendition
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.prefetch.playlists import UNESCAPED, Rendition
 from pipeline.urls.video_paths import SLOT, pattern_of
 
 LEAST_SHARE = 0.25  # of viewers, for a rendition to be worth a prefetch
@@ -26,7 +26,7 @@ class RequestProfile:
         self._entries: Counter[tuple[str, str]] = Counter()  # a template, and it with * filled in
         self._lock = threading.Lock()
 
-    def learn(self, served: list[AccessLogEntry]) -> None:
+    def learn(self, served: list[ServedRequest]) -> None:
         with self._lock:
             for request in served:
                 path = unquote(request.target.partition("?")[0])

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from http import HTTPStatus
 from urllib.parse import urlsplit
 
-from pipeline.edge.agent.access_log import AccessLogEntry
+from operators.records import MISS
 from pipeline.edge.agent.client import AGENT, CacheClient
 from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.request_profile import RequestProfile
-from pipeline.edge.common.playlists import (
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.prefetch.playlists import (
     FIRST_SLICE,
     PLAYLISTS,
     MediaRequest,
@@ -35,7 +36,7 @@ class CacheWarmer:
         status: AgentStatus,
     ) -> None:
         self._video, self._paths, self._profile, self._status = video, paths, profile, status
-        self.served: list[AccessLogEntry] = []  # the access log leaves these out
+        self.served: list[ServedRequest] = []  # the access log leaves these out
         self._client = CacheClient(address)
         self._headers = profile.headers()
         self._host = self._headers.get("host", self._client.address)
@@ -97,5 +98,5 @@ class CacheWarmer:
         if status not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
             return None
         self._status.prefetched_bytes += len(body)
-        self.served.append(AccessLogEntry(target, status, len(body), AGENT, "miss", self._headers))
+        self.served.append(ServedRequest(target, status, len(body), AGENT, MISS, self._headers))
         return body

@@ -5,15 +5,21 @@ import re
 import time
 from collections.abc import Iterator
 from http import HTTPStatus
+from pathlib import Path
 
-from pipeline.edge.agent.access_log import AccessLogEntry
-from pipeline.edge.agent.backend import Outcome, UnremovableError
+from operators.records import HIT, MISS, UNCACHEABLE
+from pipeline.edge.agent.backend import CacheBackend, Outcome, UnremovableError
 from pipeline.edge.agent.client import CacheClient
-from pipeline.edge.agent.index import CacheIndex, CacheItem
-from pipeline.edge.agent.site import ProxySite
+from pipeline.edge.agent.index import CacheIndex, CacheItem, Wants
+from pipeline.edge.agent.metrics import AgentStatus
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.agent.site import Site
+from pipeline.edge.settings import EdgeSettings
+from pipeline.edge.validation import checked_address, checked_path, required
+from pipeline.errors import HrsError
+from pipeline.traces.settings import TraceSettings
 
 STORED = (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT, HTTPStatus.NOT_MODIFIED)
-NOT_STORED = ("pass", "hitpass", "hitmiss", "pipe", "synth", "bypass")  # as the logged cache status
 # 404 and 412 are how Squid, Traffic Server and ngx_cache_purge say that they had no copy.
 GONE = (HTTPStatus.OK, HTTPStatus.NO_CONTENT, HTTPStatus.NOT_FOUND, HTTPStatus.PRECONDITION_FAILED)
 NAME = re.compile(r"[\w.:\[\]-]* /[!-~]*", re.ASCII)  # HOST TARGET, as a request can carry them
@@ -23,10 +29,29 @@ MOST_COPIES = 8
 log = logging.getLogger(__name__)
 
 
+class PurgeSite(Site):
+    usual_slice_size = "whole"
+
+    def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
+        super().__init__(settings, trace)
+        address = settings.purge_address or self.listen
+        self.purge_address = checked_address("--purge-address", address)
+        if len(self.max_sizes) > 1:
+            raise HrsError("--max-size takes one size with --store purge")
+        agent_dir = required("--agent-dir", settings.agent_dir)
+        self.agent_dir = Path(checked_path("--agent-dir", agent_dir))
+
+    def open_cache(self, index: CacheIndex, wants: Wants, status: AgentStatus) -> CacheBackend:
+        return PurgedCache(self, index)
+
+    def index_fingerprint(self) -> str:
+        return repr((self.settings.store, self.settings.video_paths, self.settings.ignore_query))
+
+
 class PurgedCache:
     """Implements `CacheBackend`. It cannot see what the cache drops by itself."""
 
-    def __init__(self, site: ProxySite, index: CacheIndex) -> None:
+    def __init__(self, site: PurgeSite, index: CacheIndex) -> None:
         self._client, self._index, self._site = CacheClient(site.purge_address), index, site
         self._warned_of_query = False
 
@@ -36,23 +61,23 @@ class PurgedCache:
     def load(self) -> None:
         """The stored index is all that can be known."""
 
-    def arrivals(self, served: list[AccessLogEntry], are_old: bool) -> Iterator[CacheItem]:
+    def arrivals(self, old: list[ServedRequest], new: list[ServedRequest]) -> Iterator[CacheItem]:
         now = time.time()
-        for request in served:
+        for number, request in enumerate(old + new):
             if not (item := self._item_of(request)) or not item.video:
                 continue
             copies = self._index.of_part(item.video, item.part or "")
             known = next((copy for copy in copies if copy.name == item.name), None)
-            if known and request.outcome != "miss":
+            if known and request.cache_status != MISS:
                 if item.bytes > known.bytes:  # the first request did not tell the file's size
                     self._index.put(known._replace(bytes=item.bytes))
-            elif request.outcome == "hit" and copies and "?" in item.name:
+            elif request.cache_status == HIT and copies and "?" in item.name:
                 self._warn_of_query()  # it may be a known copy, which must not count twice
             else:
                 # Not purged: if the key has no query after all, that would remove a wanted file.
                 for oldest in () if known else copies[: 1 - MOST_COPIES]:
                     self._index.forget(oldest.name)
-                is_inherited = are_old or request.outcome == "hit"
+                is_inherited = number < len(old) or request.cache_status == HIT
                 yield item if is_inherited else item._replace(stored=now, since=now)
 
     def check(self) -> None:
@@ -69,10 +94,10 @@ class PurgedCache:
     def close(self) -> None:
         self._client.close()
 
-    def _item_of(self, request: AccessLogEntry) -> CacheItem | None:
+    def _item_of(self, request: ServedRequest) -> CacheItem | None:
         """Return the video's file that the cache holds after a request, if there is one."""
         site = self._site
-        if request.status not in STORED or request.outcome in NOT_STORED:
+        if request.status not in STORED or request.cache_status == UNCACHEABLE:
             return None
         target = request.target
         if site.settings.ignore_query:

@@ -78,8 +78,8 @@ class AccessLog:
         """
         self.learn([cells])
         if cells.has("status"):
-            codes, cached = _each(
-                cells, "status", lambda text: (_code(text), read_cache_status(text))
+            codes, cached = each_value(
+                cells, "status", lambda text: (status_code(text), read_cache_status(text))
             )
             if (unreadable := codes < 0).any():
                 reason = "the status is unreadable, so it counts as 200"
@@ -88,7 +88,9 @@ class AccessLog:
                 code=np.where(unreadable, OK, codes), cached=cached.astype(np.int8)
             )
         if cells.has("cache"):
-            cells = cells.having(cached=_each(cells, "cache", read_cache_status).astype(np.int8))
+            cells = cells.having(
+                cached=each_value(cells, "cache", read_cache_status).astype(np.int8)
+            )
         sent = read_sizes(cells, "bytes")
         cells = cells.having(sent=np.maximum(sent, 0))
         urls = Urls(cells) if cells.has("url") else None
@@ -117,16 +119,20 @@ class AccessLog:
     def _unwanted(self, cells: Cells, urls: Urls | None) -> dict[str, Flags]:
         unwanted = {}
         if cells.has("event") and (events := cells.file.preset.events):
-            unwanted["not the start of playback"] = _each(cells, "event", events.__contains__) == 0
+            unwanted["not the start of playback"] = (
+                each_value(cells, "event", events.__contains__) == 0
+            )
         if cells.has("at_edge"):
-            is_shield = _each(cells, "at_edge", lambda text: text.lower() in ("false", "0")) == 1
+            is_shield = (
+                each_value(cells, "at_edge", lambda text: text.lower() in ("false", "0")) == 1
+            )
             unwanted["a shield's request for an edge, not a viewer's"] = is_shield
         if plain(cells.file.columns.get("method", "")) == "request" and cells.has("method"):
             # The method, the whole request line, or something else, as the vendor pleases.
             is_other = pc.match_substring_regex(cells.text("method"), OTHER_METHOD)
             unwanted["not a GET request"] = to_numpy(is_other)
         elif cells.has("method"):
-            is_get = _each(cells, "method", lambda method: method.upper() == "GET")
+            is_get = each_value(cells, "method", lambda method: method.upper() == "GET")
             unwanted["not a GET request"] = is_get == 0
         elif urls:
             unwanted["not a GET request"] = ~urls.is_get
@@ -159,7 +165,9 @@ class AccessLog:
 def _fetches(cells: Cells, most: int) -> list[Fetch]:
     """Return the first GET requests that were served."""
     urls = Urls(cells)
-    code = _each(cells, "status", _code) if cells.has("status") else np.full(len(cells), OK)
+    code = (
+        each_value(cells, "status", status_code) if cells.has("status") else np.full(len(cells), OK)
+    )
     rows = np.flatnonzero(urls.is_get & ((code == OK) | (code == PARTIAL)))[:most]
     clients = pc.binary_join_element_wise(*(cells.text(role).take(rows) for role in MARKS), " ")
     sent = np.maximum(read_sizes(cells, "bytes"), 0)
@@ -169,14 +177,14 @@ def _fetches(cells: Cells, most: int) -> list[Fetch]:
     return [fetch for fetch in fetches if is_usable(fetch.path)]
 
 
-def _each(cells: Cells, role: str, meaning: Callable[[str], Any]) -> Ints:
+def each_value(cells: Cells, role: str, meaning: Callable[[str], Any]) -> Ints:
     """Return the number, or the numbers, that each row's value means. A column has few values."""
     encoded = cells.text(role).dictionary_encode()
     meanings = np.array([*map(meaning, encoded.dictionary.to_pylist())], np.int16)
     return meanings.T.take(to_numpy(encoded.indices), axis=-1)
 
 
-def _code(status: str) -> int:
+def status_code(status: str) -> int:
     """Return 0 where no response was given, and -1 for what cannot be read."""
     if match := STATUS.fullmatch(status):
         return int(match[1])

@@ -89,7 +89,7 @@ class PartFinder:
     def stored(self, cells: Cells, partial: Flags) -> Cells:
         """Set `piece` and `stored`, its size, from each row's file, in `piece`, and its `sent`."""
         files, sent = cells.numbers("piece"), cells.numbers("sent")
-        response = _response(cells, sent, partial)
+        response = response_ranges(cells, sent, partial)
         first, length, total, closed, is_placed = response
         self._note_ranges(cells, partial, ~is_placed & ~(self._whole & (total > 0)))
         if self._slice:
@@ -167,7 +167,7 @@ def _with_offsets(cells: Cells, offsets: Ints, rows: Flags) -> Cells:
     return cells.having(name=pc.if_else(rows, placed, names))
 
 
-def _response(cells: Cells, sent: Ints, partial: Flags) -> ResponseRange:
+def response_ranges(cells: Cells, sent: Ints, partial: Flags) -> ResponseRange:
     length = np.maximum(read_sizes(cells, "length"), 0)
     total = np.maximum(read_sizes(cells, "total"), 0)
     if cells.has("range_start") and not cells.has("content_range"):

@@ -15,6 +15,7 @@ from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
 from pipeline.traces.arrow_text import as_bytes, cut
 from pipeline.traces.cells import Cells
+from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport
 from pipeline.traces.lines import Block
 from pipeline.traces.numbers import SEGMENT_BYTES
@@ -36,7 +37,10 @@ MOST_WORDS = 64
 NONE = -1
 SPACE, TAB, NEWLINE, QUOTE, BACKSLASH, OPENING, CLOSING = b' \t\n"\\[]'
 DASH, DOT, COLON, COMMA, EQUALS, SLASH = b"-.:,=/"
-CACHE_WORDS = "hit miss expired stale updating revalidated bypass pass tcp_hit tcp_miss"
+CACHE_WORDS = (
+    "hit miss expired stale updating revalidated bypass pass hitpass hitmiss pipe synth "
+    "tcp_hit tcp_miss tcp_mem tcp_refresh tcp_ims"
+)
 _CACHE_WORDS = np.array(
     [int.from_bytes(w[:7].replace("_", "\x7f").encode()) for w in CACHE_WORDS.split()]
 )
@@ -46,8 +50,8 @@ _STATUSES = np.array([*HTTPStatus, 444, 494, 495, 496, 497, 499], np.int64)
 
 
 class Combined:
-    def __init__(self, file: FileReport) -> None:
-        self._file = file
+    def __init__(self, file: FileReport, roles: Roles) -> None:
+        self._file, self._wants_headers = file, roles.wants_headers
         file.columns = {role: role for role in (*ROLES[:USER], "method")}
         file.unpadded = ROLES
         self._bytes: int | None = None  # which number is the response's, once a segment has shown
@@ -67,6 +71,9 @@ class Combined:
             if at < USER or spans[1, at].any()
         }
         self._file.columns |= {role: role for role in columns}
+        if self._wants_headers:
+            ends = np.flatnonzero(data[: len(block.data)] == NEWLINE)[fits]
+            columns["headers"] = cut(data, np.maximum(spans[1, AGENT], spans[1, STATUS]), ends)
         yield Cells(self._file, lines, columns)
 
     def _find_bytes(self, data: Bytes, spans: Ints) -> int | None:
@@ -264,7 +271,7 @@ def _is_cache_word(data: Bytes, start: int, end: int) -> bool:
     word, is_known = _lower(data, start, min(end, start + 7)), False
     for known in _CACHE_WORDS:
         is_known |= word == known
-    return is_known and end - start < 12
+    return is_known and end - start < 24
 
 
 @inlined

@@ -165,7 +165,7 @@ class TextLayout:
         if file.format == "combined":
             if self._wrappers and not self._mostly(fitting(sample), lines):
                 raise NotUnderstoodError(f"{file.name}: the lines are not combined.")
-            return Combined(file)
+            return Combined(file, roles)
         if file.format in ("cloudfront", "w3c"):
             return W3c(file, roles, roles.header or self._known.names, self._separator)
         if file.format in ("jsonl", "cloudflare", "key=value"):

@@ -1,5 +1,6 @@
 import pytest
 
+from pipeline.edge.agent import agent, removal_worker
 from tests.support.media import FFMPEG, make_media
 from tests.support.nginx import NGINX, open_folder
 from tests.support.origin import OriginServer
@@ -28,3 +29,9 @@ def media():
     with open_folder() as path:
         make_media(path)
         yield path
+
+
+@pytest.fixture(autouse=True)
+def short_waits(monkeypatch):
+    monkeypatch.setattr(removal_worker, "CHECK_SECONDS", 0.1)
+    monkeypatch.setattr(agent, "RETRY_SECONDS", 0.2)

@@ -5,7 +5,7 @@ import time
 
 from confluent_kafka.admin import AdminClient, NewPartitions
 
-from pipeline.edge.common.consumer import DecisionConsumer
+from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions
 from pipeline.kafka.offsets import find_offsets
 from pipeline.kafka.replay import Replay
 from tests.support.jobs import Job, changes_of, flags_of, read_topic, run
@@ -13,7 +13,7 @@ from tests.support.jobs import Job, changes_of, flags_of, read_topic, run
 
 def caches(kafka):
     """What a consumer that starts now ends on."""
-    follower = DecisionConsumer(kafka)
+    follower = DecisionConsumer(KafkaDecisions(kafka))
     list(follower.read(until_end=True))
     assert all(mirror.in_step for mirror in follower.mirrors.values())
     return {edge: set(mirror.videos) for edge, mirror in follower.mirrors.items()}

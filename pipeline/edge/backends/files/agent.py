@@ -11,10 +11,10 @@ from pipeline.edge.backends.files.download import Download
 from pipeline.edge.backends.files.housekeeping import Housekeeper
 from pipeline.edge.backends.files.site import FilesSite
 from pipeline.edge.backends.files.store import FileStore
-from pipeline.edge.common.consumer import DecisionConsumer
-from pipeline.edge.common.playlists import parse_playlist
-from pipeline.edge.common.prefetch import PrefetchQueue
+from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions
 from pipeline.edge.mirror import CacheMirror, Update
+from pipeline.edge.prefetch.playlists import parse_playlist
+from pipeline.edge.prefetch.queue import PrefetchQueue
 from pipeline.errors import HrsError
 from pipeline.kafka.settings import KafkaSettings
 
@@ -36,7 +36,7 @@ class FilesAgent:
 
     def run(self, kafka: KafkaSettings) -> None:
         """Follow the decisions until interrupted."""
-        consumer = DecisionConsumer(kafka, self._settings.edge)
+        consumer = DecisionConsumer(KafkaDecisions(kafka), self._settings.edge)
         mirror = consumer.mirrors[self._settings.edge]
         with self._site.folders.locked(), self._background_threads():
             decisions = consumer.read()

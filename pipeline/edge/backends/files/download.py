@@ -12,8 +12,8 @@ from pathlib import Path
 from pipeline.edge.backends.files.layout import UrlLayout
 from pipeline.edge.backends.files.responses import MissingError, RefusedError, get
 from pipeline.edge.backends.files.store import FileStore
-from pipeline.edge.common.origin import Origin
-from pipeline.edge.common.playlists import is_live, parse_playlist, read_playlist
+from pipeline.edge.backends.origin import Origin
+from pipeline.edge.prefetch.playlists import is_live, parse_playlist, read_playlist
 
 CHUNK_BYTES = 1 << 20
 MAX_FILES = 100_000

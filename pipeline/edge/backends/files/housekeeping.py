@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 from pipeline.edge.backends.files.store import FileStore, playlist_in, walk
-from pipeline.edge.common.playlists import is_live
+from pipeline.edge.prefetch.playlists import is_live
 
 # nginx finds the present slot by cutting the last digit off the time in seconds.
 SLOT_SECONDS = 10

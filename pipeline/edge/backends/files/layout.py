@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from urllib.parse import quote, unquote
 
-from pipeline.edge.common.playlists import UNESCAPED
+from pipeline.edge.prefetch.playlists import UNESCAPED
 from pipeline.urls.video_paths import SLOT, pattern_of
 
 # A file is stored under the exact path that the origin was asked for, with its escapes. So no

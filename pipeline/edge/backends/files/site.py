@@ -7,9 +7,9 @@ import jinja2
 from pipeline.edge.backends.files.folders import StoreFolders
 from pipeline.edge.backends.files.layout import UrlLayout
 from pipeline.edge.backends.files.responses import CHECKED_HEADERS, UNSTORABLE
-from pipeline.edge.common.origin import Origin
-from pipeline.edge.common.validation import checked_address, checked_bytes, checked_path, required
+from pipeline.edge.backends.origin import Origin
 from pipeline.edge.settings import MIN_FREE, EdgeSettings
+from pipeline.edge.validation import checked_address, checked_bytes, checked_path, required
 
 CONFIG = jinja2.Template(
     Path(__file__).with_name("nginx.conf.j2").read_text(),

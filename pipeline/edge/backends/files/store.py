@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pipeline.edge.backends.files.folders import StoreFolders
-from pipeline.edge.common.playlists import PLAYLISTS, is_live, read_playlist
+from pipeline.edge.prefetch.playlists import PLAYLISTS, is_live, read_playlist
 
 log = logging.getLogger(__name__)
 

@@ -7,20 +7,24 @@ import os
 import time
 from collections.abc import Iterable, Iterator
 from functools import partial
+from typing import TYPE_CHECKING
 
-from pipeline.edge.agent.access_log import AccessLogEntry
 from pipeline.edge.agent.backend import Outcome, UnremovableError
 from pipeline.edge.agent.index import CacheIndex, CacheItem, Wants
 from pipeline.edge.agent.metrics import AgentStatus
-from pipeline.edge.agent.site import ProxySite, Zone
-from pipeline.edge.backends.nginx.control import ControlClient
+from pipeline.edge.agent.served import ServedRequest
+from pipeline.edge.backends.nginx.control import ControlClient, revoke_tokens
 from pipeline.edge.backends.nginx.entries import CacheFileHeader, is_stub, read_entry
 from pipeline.edge.backends.nginx.folder import CacheFolder
 from pipeline.edge.backends.nginx.lru_guard import LruGuard
 from pipeline.edge.backends.nginx.reading import read_all
 from pipeline.edge.backends.nginx.tombstones import Tombstones
 from pipeline.edge.backends.nginx.variants import Variants, md5
+from pipeline.edge.backends.nginx.zones import Zone
 from pipeline.errors import HrsError
+
+if TYPE_CHECKING:
+    from pipeline.edge.backends.nginx.site import NginxSite
 
 PROBE = b"hrs-edge-probe"
 STUB_BYTES = 2048  # at most, beside its key. A larger one is found when inotify reports it
@@ -39,10 +43,11 @@ class NginxCache:
     """Implements `CacheBackend`. Under --dry-run it changes nothing."""
 
     def __init__(
-        self, site: ProxySite, index: CacheIndex, wants: Wants, status: AgentStatus
+        self, site: "NginxSite", index: CacheIndex, wants: Wants, status: AgentStatus
     ) -> None:
         self._site, self._index, self._status = site, index, status
         self._zones = [_ZoneState(zone, index, wants) for zone in site.zones]
+        revoke_tokens(site.agent_dir)
         self._control = ControlClient(site.settings.removal_port, site.agent_dir)
         self._variants = Variants(index.note("variants"))
         self._warned_of_key = self._warned_of_config = False
@@ -60,8 +65,8 @@ class NginxCache:
                 )
             self._index.match(zone.folder.listing(), partial(self._read, zone), zone.number)
 
-    def arrivals(self, served: list[AccessLogEntry], are_old: bool) -> Iterator[CacheItem]:
-        if sum(self._variants.learn(request.headers) for request in served):
+    def arrivals(self, old: list[ServedRequest], new: list[ServedRequest]) -> Iterator[CacheItem]:
+        if sum(self._variants.learn(request.headers) for request in old + new):
             self._index.set_note("variants", self._variants.stored())
         for zone in self._zones:
             changed = zone.folder.changes()

@@ -6,11 +6,12 @@ from pathlib import Path
 import jinja2
 
 from pipeline.edge.agent.client import AGENT
-from pipeline.edge.agent.site import ProxySite, Zone
 from pipeline.edge.backends.nginx.control import TOKEN_PREFIX, location
 from pipeline.edge.backends.nginx.entries import STUB_VARY
-from pipeline.edge.common.origin import Origin
-from pipeline.edge.common.validation import checked_bytes, checked_path, required
+from pipeline.edge.backends.nginx.site import NginxSite
+from pipeline.edge.backends.nginx.zones import with_printed_sizes
+from pipeline.edge.backends.origin import Origin
+from pipeline.edge.validation import checked_bytes, checked_path, required
 from pipeline.errors import HrsError
 
 TEMPLATES = jinja2.Environment(
@@ -18,16 +19,15 @@ TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     undefined=jinja2.StrictUndefined,
 )
-MAX_SIZE = 10 * 10**9  # without --max-size
 HLS_DIRECTIVES = "_HLS_[a-z_]+"  # such as _HLS_msn, which asks for a newer playlist
 
 
-def additions(site: ProxySite) -> str:
+def additions(site: NginxSite) -> str:
     """Return the lines for an nginx that has a proxy_cache already."""
     return TEMPLATES.get_template("additions.conf.j2").render(_shared(site), origin=None)
 
 
-def whole_server(site: ProxySite) -> str:
+def whole_server(site: NginxSite) -> str:
     settings = site.settings
     ca_file = checked_path("--origin-ca", settings.origin_ca)
     return TEMPLATES.get_template("server.conf.j2").render(
@@ -42,24 +42,12 @@ def whole_server(site: ProxySite) -> str:
     )
 
 
-def with_printed_sizes(zone: Zone) -> Zone:
-    """Fill in the default sizes.
-
-    A megabyte of keys_zone holds 7,000 keys. Three per gigabyte are enough for parts of 60 kB and
-    the removed keys beside them. Beyond 200 GB, one per gigabyte is enough for parts of 250 kB.
-    """
-    max_size = zone.max_size or MAX_SIZE
-    gigabytes = max_size // 10**9
-    megabytes = 16 + gigabytes + 2 * min(gigabytes, 200)
-    return zone._replace(max_size=max_size, memory=zone.memory or megabytes << 20)
-
-
 def _literal(text: str) -> str:
     """Return a regular expression for `text` that is safe inside nginx's quotes."""
     return re.sub(rb"\W", lambda byte: b"\\x%02x" % byte[0][0], text.encode()).decode()
 
 
-def _shared(site: ProxySite) -> dict[str, object]:
+def _shared(site: NginxSite) -> dict[str, object]:
     settings = site.settings
     for name in settings.vary_headers:
         if not re.fullmatch(r"[\w-]+", name, re.ASCII):

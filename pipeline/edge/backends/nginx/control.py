@@ -18,6 +18,12 @@ def location(action: str, zone: int) -> str:
     return f"/{action}-{zone}" if zone else f"/{action}"
 
 
+def revoke_tokens(agent_dir: Path) -> None:
+    """Delete the tokens that a killed agent has left."""
+    for file in agent_dir.glob(f"{TOKEN_PREFIX}*"):
+        file.unlink(missing_ok=True)
+
+
 class ControlClient:
     """nginx obeys only a request that names a file in the agent's folder, which no one can list.
 
@@ -34,7 +40,6 @@ class ControlClient:
     def connection_number(self) -> int:
         """Return a number that grows, through reloads too, until nginx is restarted."""
         if not self._token_file.exists():
-            self.close()
             self._token_file.touch()
         head, body = self._get("/connection")
         if not body.isdigit():
@@ -55,9 +60,8 @@ class ControlClient:
         self._post(location("refresh", zone), sources)
 
     def close(self) -> None:
-        for file in self._token_file.parent.glob(f"{TOKEN_PREFIX}*"):
-            with contextlib.suppress(OSError):
-                file.unlink()
+        with contextlib.suppress(OSError):
+            self._token_file.unlink()
 
     def _get(self, target: str) -> tuple[bytes, bytes]:
         answer = self._exchange(f"GET {target} HTTP/1.0\r\n{self._headers}\r\n".encode())

@@ -11,7 +11,7 @@ import time
 
 from operators.settings import FULL_SHARE
 from pipeline.edge.agent.index import BLOCK, CacheIndex, CacheItem, Wants
-from pipeline.edge.agent.site import Zone
+from pipeline.edge.backends.nginx.zones import Zone
 
 BYTES_PER_KEY = 150  # 128, and nginx keeps an eighth of a zone free once it has been full
 MOST_PER_REMOVAL = 8.0

@@ -60,8 +60,9 @@ def own_server(edge, origin, key="", levels="", limit="", slice=0):
     )
 
 
-def outlast_the_hold(edge):
-    time.sleep(edge.settings["hold_seconds"] + 0.4)
+def outlast_the_grace_period(edge):
+    edge.reaches("held_items", 1)
+    edge.works_for(edge.settings["hold_seconds"] + 0.2)
 
 
 def test_admitted_videos_stay_and_the_rest_goes_with_its_slices_and_variants(edge, origin):
@@ -139,7 +140,8 @@ def test_nginx_counts_removed_bytes_as_free_and_clears_what_is_left_of_them(edge
         edge.reaches("removals_total", 2)
         trim_to("3m")
         edge.holds(A)  # D was the oldest, and A would be next if B and C still counted
-        time.sleep(0.3)
+        edge.reaches("held_items", 1)
+        edge.works_for(0.2)
         assert edge.keys() == [A]
         trim_to("1")
         eventually(lambda: not list(cache.iterdir()))
@@ -170,7 +172,7 @@ def test_a_warm_cache_is_taken_over_and_a_restart_finds_what_happened_meanwhile(
             edge.obey(admit=["c"])
             edge.get(C)
             with pytest.raises(HrsError, match="another `hrs edge`"), edge.agent():
-                time.sleep(0.3)
+                edge.works_for(0.3)
         edge.get(D)
         edge.decide(evict=["c"])
         with edge.agent():
@@ -188,15 +190,15 @@ def test_nothing_is_removed_out_of_step_or_in_silence(edge, origin):
         edge.get(A)
         edge.seq = 6
         edge.decide(admit=["b"])
-        outlast_the_hold(edge)
+        outlast_the_grace_period(edge)
         assert len(edge.keys()) == 1 and "contents" in edge.health()
         publish(edge.kafka, contents(7, ["b"])[0] | {"time": time.time()})
         edge.holds()
 
-        edge.reaches("removing", 0)
+        eventually(lambda: edge.metric("decision_age_seconds") > 1.5)
         edge.get(C)
-        outlast_the_hold(edge)
-        assert len(edge.keys()) == 1 and edge.metric("decision_age_seconds") > 1.5
+        outlast_the_grace_period(edge)
+        assert len(edge.keys()) == 1 and edge.metric("removing") == 0
         assert edge.health() == "ok", "a quiet edge is no fault"
         for number in range(200):
             origin.files[f"{C}?{number}"] = b"c"
@@ -230,7 +232,7 @@ def test_removals_wait_for_nginx_and_its_restart_leaves_no_orphaned_link(edge):
             for path in [A, *[B] * 20]:
                 edge.get(path)
             edge.holds(A)
-            time.sleep(0.3)  # until the agent has looked at nginx again
+            edge.works_for(0.15)  # until the agent has looked at nginx again
         before = links()
         edge.decide(evict=["a"])
         eventually(lambda: "no answer" in edge.health())

@@ -20,7 +20,7 @@ from tests.support.edge import eventually
 from tests.support.kafka_server import free_port
 from tests.support.nginx import running_nginx
 
-RELEASED = Path(__file__).parents[3] / "fixtures/agent-1"
+RELEASED = Path(__file__).parents[4] / "fixtures/agent-1"
 ORIGIN = """
 server {{ listen 127.0.0.1:{port}; root {folder}; location / {{ try_files /body =404; }} }}
 """
@@ -111,7 +111,7 @@ def test_with_max_size_only_what_makes_room_is_removed_and_trimmed_parts_go(fold
     def get(*paths):
         for path in paths:
             assert edge.get(path)[0] == 200
-        time.sleep(0.3)  # past the hold
+        edge.works_for(0.2)  # past the grace period
 
     with edge.nginx(beside=edge.origin), edge.agent():
         edge.obey(admit=["a"])
@@ -208,7 +208,8 @@ def test_links_go_when_a_reload_resizes_the_zone_and_hide_from_the_loader(
         edge.obey()
         edge.churn(10, step=10)
         edge.reload("inactive=1d", "inactive=2d")
-        time.sleep(0.5)
+        edge.works_for(0.4)
+        edge.churn(1, step=1)
         assert len(edge.links()) == 10 + 1, "and the probe's: an ordinary reload keeps the keys"
         edge.reload("theirs:1m", "theirs:2m")
         eventually(lambda: not edge.links())
@@ -243,7 +244,8 @@ def test_a_suspension_stops_removals_until_it_is_lifted(folder, kafka, caplog):
         edge.reaches("suspended", 1)
         edge.watch("a", "b")
         edge.obey(evict=["a"])
-        time.sleep(0.3)
+        edge.reaches("held_items", 2)
+        edge.works_for(0.2)
         assert edge.videos() == {"a", "b"} and edge.metric("removing") == 0
         assert "below LRU" in caplog.text and edge.health() == "ok"
         suspend(0)

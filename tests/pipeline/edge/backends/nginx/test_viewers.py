@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from pipeline.edge.common.playlists import PLAYLISTS
+from pipeline.edge.prefetch.playlists import PLAYLISTS
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.driven import Driven
 from tests.support.edge import eventually

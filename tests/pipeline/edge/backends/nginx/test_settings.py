@@ -4,7 +4,6 @@ import pytest
 from click.testing import CliRunner
 
 from pipeline.cli.main import hrs
-from pipeline.edge.agent.access_log import AccessLogReader, last_entries
 from pipeline.urls.cache_keys import KeyParser
 from tests.support.driven import Driven
 
@@ -45,36 +44,6 @@ def test_the_video_of_a_key(key, video):
 def test_the_part_of_a_key(tmp_path, key, part):
     site = Driven(tmp_path, None, part_query=("rate",), token_pattern=r"/s_\d+").site()
     assert site.keys.read(key)[:2] == ("a", part)
-
-
-@pytest.mark.parametrize(
-    ("tail", "read"),
-    [
-        ('MISS "bytes 10-19/50" host="h"', ("miss", 10, 50)),
-        ('"-" "-" host="h"', ("", 0, 0)),
-        ('- "-" host="h"', ("-", 0, 0)),
-        ('"1.2.3.4, ::1" "bytes=10-" HIT "bytes 10-49/50" length=40 host="h"', ("hit", 10, 50)),
-        ('"HIT" "-" EXPIRED "-" length=- host="h"', ("expired", 0, 0)),
-    ],
-)
-def test_released_and_current_log_lines_are_read(tmp_path, tail, read):
-    (log := tmp_path / "log").write_text(f'::1 - - [x] "GET /a HTTP/1.1" 206 5 "-" "b" {tail}\n')
-    [entry] = last_entries(log)
-    assert (entry.outcome, entry.first, entry.length) == read and entry.headers == {"host": "h"}
-
-
-def test_the_log_is_read_in_whole_lines_from_where_it_was_left(tmp_path):
-    line = "::1 - - [01/Jan/2025:00:00:00 +0000] "
-    line += '"GET /{} HTTP/2.0" 200 5 "-" "a\\x22" HIT a="\\x22"\r\n'
-    path = tmp_path / "log"
-    path.write_bytes(b"\xff junk\n" + (line.format(1) + line.format(2)[:30]).encode())
-    log = AccessLogReader(path, None)
-    assert [(r.target, r.outcome, r.headers) for r in log.read()] == [("/1", "hit", {"a": '"'})]
-    with path.open("ab") as file:
-        file.write(line.format(2)[30:].encode())
-    again = AccessLogReader(path, log.position())
-    assert [r.target for _ in range(3) for r in again.read()] == ["/2"]
-    log.close(), again.close()
 
 
 def hrs_edge(folder, *flags, **settings):

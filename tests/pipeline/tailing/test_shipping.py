@@ -6,15 +6,17 @@ import threading
 import pytest
 
 from pipeline.errors import HrsError
+from pipeline.tailing.kafka_sink import KafkaSink
 from pipeline.tailing.shipping import send_log
 from pipeline.traces.settings import TraceSettings
 from tests.support.logs import Hit, combined
 
 
-class Sender:
+class Sender(KafkaSink):
     """Takes what is there, and stops at the first idle poll."""
 
-    def __init__(self, refuses):
+    def __init__(self, refuses, file):
+        super().__init__(None, False, file)
         self.stop, self.requests, self._refuses = threading.Event(), [], refuses
 
     def send(self, batches):
@@ -36,10 +38,12 @@ def log(tmp_path):
 @pytest.fixture
 def run(log, tmp_path, monkeypatch):
     monkeypatch.setattr("pipeline.tailing.shipping.POLL_SECONDS", 0)
+    monkeypatch.setattr("pipeline.tailing.kafka_sink.Replay", lambda *_: None)
 
     def run(refuses=False, from_end=False, parts=False):
-        sender, settings = Sender(refuses), TraceSettings(video_pattern=r"/(\w+)/", parts=parts)
-        send_log(log, settings, sender, tmp_path / "kept" / "position", sender.stop, from_end)
+        sender = Sender(refuses, tmp_path / "kept" / "position")
+        settings = TraceSettings(video_pattern=r"/(\w+)/", parts=parts)
+        send_log(log, settings, sender, sender.stop, from_end)
         return sender.requests if parts else "".join(video for video, _ in sender.requests)
 
     return run

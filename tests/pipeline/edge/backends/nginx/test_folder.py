@@ -68,12 +68,12 @@ def test_a_restart_reads_only_what_is_new_unless_the_settings_changed(tmp_path):
 
 
 def test_the_folder_of_a_released_agent_opens_whole_and_a_later_one_is_refused(tmp_path):
-    released = Path(__file__).parents[3] / "fixtures/agent-1/folder"
+    released = Path(__file__).parents[4] / "fixtures/agent-1/folder"
     home = AgentDir(shutil.copytree(released, tmp_path / "agent"), "A")
     site = Driven(tmp_path, None, store="purge", agent_dir=str(home.root)).site()
     for _ in range(2):
         with home.opened():
-            index = CacheIndex(home.index, site.meaning(), site.naming())
+            index = CacheIndex(home.index, site.index_fingerprint(), site.naming())
         [new], [old] = index.of_video("new"), index.of_video("old")
         assert (new.name, new.bytes, new.since) == ("cdn.test /files/new.mp4", 5000, new.stored)
         assert old.since is None and '"offset":210' in index.note("log")
@@ -82,15 +82,15 @@ def test_the_folder_of_a_released_agent_opens_whole_and_a_later_one_is_refused(t
         index.close()
     sqlite3.connect(home.index).execute("PRAGMA user_version = 3").connection.close()
     with pytest.raises(HrsError, match="later version"):
-        CacheIndex(home.index, site.meaning())
+        CacheIndex(home.index, site.index_fingerprint())
 
 
 def test_the_folder_of_a_released_agent_under_partial_opens_whole(tmp_path):
-    released = Path(__file__).parents[3] / "fixtures/agent-2/folder"
+    released = Path(__file__).parents[4] / "fixtures/agent-2/folder"
     home = AgentDir(shutil.copytree(released, tmp_path / "agent"), "A")
     site = Driven(tmp_path, None, partial=True).site()
     with home.opened():
-        index = CacheIndex(home.index, site.meaning(), site.naming())
+        index = CacheIndex(home.index, site.index_fingerprint(), site.naming())
     assert (index.items, index.other_items, index.bytes) == (6, 1, 6 * 650)
     spares = {(item.video, item.part) for item in index.spares(0, 10)}
     assert spares == {("a", "hd/seg-2.ts@0"), *(("b", f"hd/seg-{n}.ts@0") for n in range(3))}

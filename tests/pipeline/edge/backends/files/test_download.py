@@ -6,7 +6,7 @@ from pipeline.edge.backends.files.download import Download
 from pipeline.edge.backends.files.folders import StoreFolders
 from pipeline.edge.backends.files.layout import UrlLayout
 from pipeline.edge.backends.files.store import FileStore
-from pipeline.edge.common.origin import Origin
+from pipeline.edge.backends.origin import Origin
 from tests.support.edge import VIDEO_PATHS, eventually
 from tests.support.origin import File, OriginServer
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from pipeline.edge.agent.access_log import AccessLogEntry
 from pipeline.edge.agent.index import CacheIndex
+from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.backends.purge import MOST_COPIES, PurgedCache
+from pipeline.messages.cache_status import read_cache_status
 from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
 from tests.support.driven import VIDEO_PATHS, Driven
@@ -135,8 +136,8 @@ def index_after(folder, outcomes, **settings):
     site = Driven(folder, None, store="purge", agent_dir=str(folder), **settings).site()
     cache = PurgedCache(site, index := CacheIndex(None, ""))
     for token, outcome in enumerate(outcomes):
-        request = AccessLogEntry(f"{A}?token={token}", 200, 100, "", outcome, {})
-        for item in cache.arrivals([request], are_old=False):
+        request = ServedRequest(f"{A}?token={token}", 200, 100, "", read_cache_status(outcome), {})
+        for item in cache.arrivals([], [request]):
             index.put(item)
     return [item.name.strip() for item in index.of_video("a")]
 

@@ -4,9 +4,9 @@ import shutil
 
 import pytest
 
-from pipeline.edge.agent.access_log import AccessLogEntry
 from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.request_profile import RequestProfile
+from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.agent.warming import CacheWarmer
 from pipeline.urls.video_paths import VideoPaths
 from tests.support.driven import VIDEO_PATHS, Driven
@@ -41,7 +41,7 @@ def test_an_admit_fetches_the_start_of_what_viewers_use_as_they_ask_for_it(folde
 
 def warm(origin, video, seen=()):
     habits, status = RequestProfile(VIDEO_PATHS), AgentStatus()
-    habits.learn([AccessLogEntry(path, 200, 1, "", "", {}) for path in seen])
+    habits.learn([ServedRequest(path, 200, 1, "", 0, {}) for path in seen])
     CacheWarmer(video, str(origin.server_port), VideoPaths(VIDEO_PATHS), habits, status).run()
     return [path for path in origin.asked if path in origin.files], status
 

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pipeline.edge.common.playlists import FIRST_SLICE, parse_playlist
+from pipeline.edge.prefetch.playlists import FIRST_SLICE, parse_playlist
 
 BASE = "http://origin.test/v/"
 

@@ -12,7 +12,7 @@ from pipeline.edge.agent.removal_policy import BATCH, RemovalPolicy, RemovalRule
 from tests.support.decisions import change, contents
 
 START = 1_800_000_000
-EAGER = RemovalRules(hold_seconds=60, max_silence=300)
+EAGER = RemovalRules(grace_seconds=60, max_silence=300)
 
 
 class Scene:

@@ -1,9 +1,9 @@
-"""Mirrors kept up to date from Kafka, for `hrs follow` and `hrs edge`."""
+"""Where decisions come from, and the mirrors that they keep up to date."""
 
 import logging
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 import msgspec
 
@@ -31,12 +31,34 @@ class SuspendMessage(msgspec.Struct):
 Message = Change | Contents | SuspendMessage
 
 
-class DecisionConsumer:
-    """Reads the decisions of one edge, or of all, from the start of their topic."""
+class DecisionSource(Protocol):
+    kind: str  # such as "Kafka"
+    name: str  # such as the topic's
 
-    def __init__(self, kafka: KafkaSettings, edge: str | None = None) -> None:
+    def read(self, edge: str | None, until_end: bool) -> Iterator[list[bytes]]:
+        """Yield batches of JSON messages in order, from the oldest that is kept.
+
+        An empty batch means that the history has been read. From then on one follows each poll,
+        unless `until_end` stops there. Messages for other edges than `edge` may be left out.
+        """
+
+
+class KafkaDecisions:
+    """Implements `DecisionSource` with the topic PREFIX.decisions."""
+
+    def __init__(self, kafka: KafkaSettings) -> None:
+        self.kind, self.name, self._kafka = "Kafka", kafka.topic("decisions"), kafka
+
+    def read(self, edge: str | None, until_end: bool) -> Iterator[list[bytes]]:
+        return tail(self._kafka, "decisions", until_end, edge)
+
+
+class DecisionConsumer:
+    """Reads the decisions of one edge, or of all, from the start of their source."""
+
+    def __init__(self, source: DecisionSource, edge: str | None = None) -> None:
         self.mirrors: dict[str, CacheMirror] = defaultdict(CacheMirror)
-        self._kafka, self._edge = kafka, edge
+        self._source, self._edge = source, edge
         self._waiting: set[str] = set()
 
     def read(self, until_end: bool = False) -> Iterator[tuple[dict[str, Any], Update] | None]:
@@ -49,7 +71,7 @@ class DecisionConsumer:
 
     def messages(self, until_end: bool = False) -> Iterator[tuple[dict[str, Any], Message] | None]:
         """Like `read`, but yield each message as JSON and checked, and leave the mirrors alone."""
-        for values in tail(self._kafka, "decisions", until_end, self._edge):
+        for values in self._source.read(self._edge, until_end):
             if not values:
                 yield None
             for value in values:
@@ -75,7 +97,7 @@ class DecisionConsumer:
 
 
 def _parse(value: bytes) -> tuple[dict[str, Any], Message | None]:
-    """Parse and check a Kafka value. A malformed one is logged, and then shows as a gap."""
+    """Parse and check a message. A malformed one is logged, and then shows as a gap."""
     try:
         message = msgspec.json.decode(value)
         decision = read_decision(message)

@@ -1,0 +1,16 @@
+"""A request that the cache has served."""
+
+from typing import NamedTuple
+
+
+class ServedRequest(NamedTuple):
+    """Its text is decoded as Latin-1, so each character is one byte of the request."""
+
+    target: str
+    status: int
+    bytes: int
+    agent: str
+    cache_status: int  # HIT, MISS and so on, of operators.records
+    headers: dict[str, str]  # those that the log has as name="value", such as the host
+    first: int = 0  # the first byte of a partial response
+    length: int = 0  # of the whole file; 0 if the log does not tell

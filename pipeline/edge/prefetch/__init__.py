@@ -1,0 +1,1 @@
+"""What to fetch of a video ahead of its viewers, and when."""
