@@ -15,6 +15,7 @@ ROWS = 600
 KINDS = {
     "pooled": ["--capacity", 5, "--model", "pooled"],
     "paper": ["--capacity", 5, "--model", "paper"],
+    "bytes": ["--capacity", "550MB"],
     "parts": ["--capacity", "20kB", "--parts"],
 }
 
