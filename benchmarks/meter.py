@@ -12,8 +12,8 @@ from unittest.mock import patch
 
 import click
 
-from operators.edges.meter import Meter
 from operators.edges.operator import RankedCacheLogic
+from operators.edges.output.savings import Meter
 from operators.records import EdgeTotals, Measured
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline

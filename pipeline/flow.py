@@ -20,9 +20,15 @@ from bytewax.dataflow import Dataflow, Stream
 from bytewax.inputs import Source
 from bytewax.outputs import Sink
 
-from operators.edges.decisions import ChangeBatch, EdgeContents, NegativeEvents, Tick, TopVideos
 from operators.edges.operator import RankedCacheLogic
-from operators.edges.suspension import Suspension
+from operators.edges.output.decisions import (
+    ChangeBatch,
+    EdgeContents,
+    NegativeEvents,
+    Tick,
+    TopVideos,
+)
+from operators.edges.output.suspension import Suspension
 from operators.records import EdgeTotals, FoldedCount, Refit, Rejected
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import KeyGroupBatch, by_edge, by_video

@@ -25,6 +25,10 @@ LAYERS = (
 LAYER_OF = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}
 
 
+def edge_packages(names):
+    return tuple(f"operators.edges.{name}" for name in names.split())
+
+
 def imports_of(folder):
     for path in set((ROOT / folder).rglob("*.py")) - {CODE_CACHE}:
         for node in ast.walk(ast.parse(path.read_text())):
@@ -43,6 +47,11 @@ def imports_of(folder):
         ("operators/stream", ("operators.videos", "operators.edges")),
         ("operators/videos", ("operators.edges",)),
         ("operators/edges", ("operators.videos",)),
+        ("operators/edges/cache_model", ("operators.edges",)),
+        ("operators/edges/demand", edge_packages("whole parts output engine group")),
+        ("operators/edges/whole", edge_packages("parts group")),
+        ("operators/edges/parts", edge_packages("whole group")),
+        ("operators/edges/output", edge_packages("whole parts group")),
         ("pipeline", ("tests", "benchmarks")),
         ("pipeline/urls", tuple(f"pipeline.{name}" for name in LAYER_OF.keys() - {"errors"})),
         ("pipeline/edge/agent", ("pipeline.edge.backends", "pipeline.kafka")),

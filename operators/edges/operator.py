@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from operators.edges.decisions import TopVideos
 from operators.edges.group import EdgeGroup, Published
-from operators.edges.meter import Meter
-from operators.edges.suspension import Suspension
-from operators.migrations import edges_format_1, edges_without_disk
+from operators.edges.output.decisions import TopVideos
+from operators.edges.output.savings import Meter
+from operators.edges.output.suspension import Suspension
+from operators.migrations import edges_format_1, edges_version_0_1, edges_version_0_2
 from operators.records import EdgeTotals
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.event_time import EventTimeLogic
@@ -39,7 +39,7 @@ class RankedCacheLogic(EventTimeLogic[Output]):
     ) -> None:
         self._caches, self._timer = EdgeGroup(model, cache, trained, timer, intensities), timer
         self._meter = Meter(cache) if cache.parts else None
-        self._top_videos_due = -math.inf
+        self._delay, self._top_videos_due = cache.delay, -math.inf
         super().__init__((Updates, Fetches, Pins), resume)
         self._resumed_at: float | None = self.through
 
@@ -67,8 +67,10 @@ class RankedCacheLogic(EventTimeLogic[Output]):
         return self._caches.snapshot() | ({"meter": self._meter.snapshot()} if self._meter else {})
 
     def restore_state(self, snapshot: Snapshot) -> None:
-        if edges_without_disk.is_old(snapshot):
-            snapshot = edges_without_disk.migrated(snapshot, self.through)
+        if edges_version_0_1.is_old(snapshot):
+            snapshot = edges_version_0_1.migrated(snapshot, self.through, self._delay)
+        elif edges_version_0_2.is_old(snapshot):
+            snapshot = edges_version_0_2.migrated(snapshot, self._delay)
         self._caches.restore(snapshot)
         if self._meter and "meter" in snapshot:
             self._meter.restore(snapshot["meter"])

@@ -4,16 +4,24 @@ import math
 
 import numpy as np
 
-from operators.edges import ranking
-from operators.edges.tables import EdgeArrays, mark_changed
+from operators.edges.engine import AnyEngine
+from operators.edges.tables import mark_changed
 from operators.model.arrays import Ints, Records
 from operators.records import ALL_EDGES
 from operators.stream.names import Names
+from operators.stream.record import (
+    NONE,
+    Record,
+)
 from operators.stream.snapshots import Persistent
-from operators.stream.table import NONE, NamedTable, pair_keys, record, records
+from operators.stream.table import NamedTable, pair_keys
 from operators.stream.updates import Pins
 
-PINNED = record(row=0, until=0.0, size=0)
+
+class Pinned(Record):
+    row: int = 0
+    until: float = 0.0
+    size: int = 0
 
 
 class PinList(Persistent):
@@ -57,27 +65,23 @@ class PinList(Persistent):
         unfinished = {video for second, video, _, until, _ in self.pins if max(second, until) > now}
         self.pins, self.applied_at = [pin for pin in self.pins if pin[1] in unfinished], now
         until, size = ([terms[i] for terms in live.values()] for i in range(2))
-        return records(PINNED, len(rows), row=rows, until=until, size=size)
+        return Pinned.array(len(rows), row=rows, until=until, size=size)
 
 
-def apply(group: EdgeArrays, pinned: Records, now: float) -> Ints:
+def apply(engine: AnyEngine, pinned: Records, now: float) -> Ints:
     """Hold these videos, and let any others that were pinned go. Return the videos that changed."""
-    videos, rows = group.videos, pinned["row"]
+    videos, rows = engine.storage.videos.records, pinned["row"]
     before = videos["pinned_until"].copy()
     videos["pinned_until"] = 0
     videos["pinned_until"][rows] = pinned["until"]
     changed = np.flatnonzero(videos["pinned_until"] != before)
     changed = changed[np.argsort(videos["key"][changed])]  # in an order that no sweep changes
-    if group.rules.parts:
-        lacking = np.maximum(pinned["size"] - videos["size"][rows], 0)
-        group.edges["pinned_room"] = np.bincount(videos["edge"][rows], lacking, len(group.edges))
-    else:
-        videos["size"][rows] = np.where(videos["size"][rows], videos["size"][rows], pinned["size"])
-    ranking.reappraise(group, np.unique(videos["edge"][changed]).astype(np.int64), now)
+    engine.reserve(rows, pinned["size"])
+    engine.review(np.unique(videos["edge"][changed]).astype(np.int64), now, reload=True)
     absent = rows[videos["place"][rows] == NONE]
     for number in np.unique(videos["edge"][absent]).tolist():
         own = absent[videos["edge"][absent] == number]
-        ranking.fetch_ahead(group, number, own, np.full(len(own), np.inf), len(own), 0.0, now)
+        engine.fetch_ahead(number, own, np.full(len(own), np.inf), len(own), 0.0, now)
     for row in changed.tolist():
-        mark_changed(group, row)
+        mark_changed(engine.storage.arrays, row)
     return changed

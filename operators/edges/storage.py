@@ -1,34 +1,54 @@
 """Owns a group's arrays between calls to compiled code, and gives them room to grow."""
 
+import math
+from typing import Generic
+
 import numpy as np
 
-from operators.edges import calibration, rhythms
-from operators.edges.decisions import REACH_PERCENTS
-from operators.edges.refit_window import RefitWindow
+from operators.edges.demand import calibration, refit_window, rhythms
+from operators.edges.demand.refit_window import RefitWindow
 from operators.edges.tables import (
-    EDGE,
-    FLIP,
-    REACH_ROWS,
-    VIDEO,
-    AppendList,
-    EdgeArrays,
+    Arrays,
+    Change,
+    ChangeList,
+    E_co,
+    EdgeEvents,
     EdgeRules,
+    RowList,
+    V_co,
 )
-from operators.model.arrays import Flags, Ints, Records
-from operators.model.intensity import Model
+from operators.model.arrays import Flags, Floats, Ints, Records
 from operators.model.kernels import PHI
 from operators.model.timing import AgeModel
+from operators.presets import first_model
+from operators.settings import CacheSettings, ModelSettings
+from operators.stream.record import (
+    NONE,
+)
+from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Persistent, Snapshot
-from operators.stream.table import NONE, NamedTable, grown, renumbered
+from operators.stream.table import NamedTable, grown, renumbered
 
 
-class EdgeStorage(Persistent):
+class EdgeStorage(Persistent, Generic[E_co, V_co]):
+    """The engine gives the classes of the records, and any further vectors."""
+
     STORED = ("edges", "videos", "window", "heap_keys", "heap_rows")
 
-    def __init__(self, model: Model, rules: EdgeRules, window_requests: int) -> None:
-        self._model, self._rules = model, rules
-        scales = len(model.rates) - 2
-        self.window = RefitWindow(scales, window_requests)
+    arrays: Arrays[E_co, V_co]  # valid from `open` until a table gains or loses rows
+
+    def __init__(
+        self,
+        model: ModelSettings,
+        cache: CacheSettings,
+        edge: type[E_co],
+        video: type[V_co],
+        edge_vectors: dict[str, Floats] | None = None,
+        video_vectors: dict[str, Ints] | None = None,
+    ) -> None:
+        self.model, self.rules = first_model(model), _rules(model, cache)
+        scales = len(self.model.rates) - 2
+        self.window = RefitWindow(scales, model.window_requests)
         neutral = AgeModel.neutral()
         self._timing = {
             "rhythms": neutral.rhythm,
@@ -38,37 +58,39 @@ class EdgeStorage(Persistent):
             "calibration_counts": calibration.BLANK_COUNTS,
         }
         self.edges = NamedTable(
-            EDGE,
-            weights=model.weights,
+            edge,
+            weights=self.model.weights,
             means=np.ones(scales + 2),
             **self._timing,
-            **{n: np.zeros((rows * rules.parts, 2), np.float32) for n, rows in REACH_ROWS.items()},
+            **(edge_vectors or {}),
             **self.window.edge_vectors,
         )
         self.videos = NamedTable(
-            VIDEO,
+            video,
             state=np.zeros(PHI + 2 * scales, np.float32),
             terms=np.zeros(scales + 2, np.float32),
-            **({"furthest": np.full(len(REACH_PERCENTS) + 1, NONE)} if rules.partial else {}),
+            **(video_vectors or {}),
         )
         self.heap_keys, self.heap_rows = np.empty(0), np.empty(0, np.int32)
-        self._changed = AppendList(np.empty(0, np.int64), np.zeros(1, np.int64))
-        self._flips = FLIP[:0]
+        self._changed = RowList(np.empty(0, np.int64), np.zeros(1, np.int64))
+        # One array serves every step. Most of it is never touched, and so takes no memory.
+        self._changes = Change.array(0)
         self._scratch = np.empty(2 * scales + 1)
         self._state_scratch = np.empty(PHI + 2 * scales, np.float32)
 
-    def open(self, admissions: Ints | int = 0) -> EdgeArrays:
-        """Return the arrays, with room at each edge for its candidates and these admissions."""
+    def open(self, admissions: Ints | int = 0) -> Arrays[E_co, V_co]:
+        """Renew `arrays`, with no pending changes and with room at each edge for admissions."""
         edges = self.edges.records
-        needed = edges["held"] + edges["candidates"] + admissions
-        flips = self._flips_with_room(FLIP[:0], int(2 * needed.sum()))
+        needed = edges["held"] + admissions
+        if len(self._changes) < 2 * needed.sum():
+            self._changes = grown(self._changes[:0], int(2 * needed.sum()))
         needed = np.where(edges["in_bytes"], needed, np.minimum(needed, edges["capacity"]))
         if (needed > edges["heap_room"]).any():
             self._spread_heaps(np.maximum(edges["heap_room"], needed + needed // 2 + 16))
         self._changed = self._changed._replace(items=grown(self._changed.items, len(self.videos)))
-        return EdgeArrays(
-            self._model,
-            self._rules,
+        self.arrays = Arrays(
+            self.model,
+            self.rules,
             edges,
             self.edges.vectors("weights"),
             self.edges.vectors("means"),
@@ -77,8 +99,6 @@ class EdgeStorage(Persistent):
             self.edges.vectors("rhythm_counts"),
             self.edges.vectors("calibrations"),
             self.edges.vectors("calibration_counts"),
-            self.edges.vectors("stretch_reach"),
-            self.edges.vectors("whole_reach"),
             self.videos.records,
             self.videos.vectors("state"),
             self.videos.vectors("terms"),
@@ -88,14 +108,37 @@ class EdgeStorage(Persistent):
             self.videos.field("place"),
             self._scratch,
             self._state_scratch,
-            AppendList(flips, np.zeros(1, np.int64)),
+            ChangeList(self._changes, np.zeros(1, np.int64)),
             self._changed,
         )
+        return self.arrays
 
-    def with_room_for_flips(self, group: EdgeArrays, count: int) -> EdgeArrays:
-        """Return the open arrays, with room for this many more flips."""
-        items = self._flips_with_room(group.flips.filled, count)
-        return group._replace(flips=group.flips._replace(items=items))
+    def begin_step(self, events: EdgeEvents, admissions: Ints) -> Arrays[E_co, V_co]:
+        """Open the arrays, and store the updates' states."""
+        group = self.open(admissions)
+        refit_window.observe(group, self.window.open(self.edges, int(events.events.sum())), events)
+        return group
+
+    @property
+    def pending_changes(self) -> Records:
+        return self.arrays.pending_changes.filled
+
+    def reserve_changes(self, count: int) -> None:
+        """Give the open arrays room for this many more changes."""
+        pending = self.arrays.pending_changes
+        if len(self._changes) < pending.length[0] + count:
+            self._changes = grown(pending.filled, pending.length[0] + count)
+            self.arrays = self.arrays._replace(
+                pending_changes=ChangeList(self._changes, pending.length)
+            )
+
+    def heap_of(self, edge: int) -> slice:
+        """Return where an edge's held videos are in the heap arrays."""
+        start, length = (self.edges.records[name][edge] for name in ("heap_start", "held"))
+        return slice(start, start + length)
+
+    def held(self, edge: int) -> Ints:
+        return self.heap_rows[self.heap_of(edge)].astype(np.int64)
 
     def take_changed(self, ticks: Flags) -> Ints:
         """Return the videos that changed at the edges marked, and start their lists afresh."""
@@ -108,6 +151,8 @@ class EdgeStorage(Persistent):
 
     def keep_videos(self, wanted: Flags) -> Ints:
         """Drop the others, none of which is held or changed. Return the rows' new numbers."""
+        watched = np.flatnonzero(self.videos.records["watched"] & ~wanted)
+        refit_window.stop_watching(self.arrays, self.window.open(self.edges, 0), watched)
         new_rows = self.videos.keep(wanted)
         places = self._heap_places()
         self.heap_rows[places] = new_rows[self.heap_rows[places]]
@@ -119,18 +164,12 @@ class EdgeStorage(Persistent):
 
     def restore(self, snapshot: Snapshot) -> None:
         super().restore(snapshot)
-        self._changed = AppendList(snapshot["changed"], np.array([len(snapshot["changed"])]))
+        self._changed = RowList(snapshot["changed"], np.array([len(snapshot["changed"])]))
         # What has been switched off since must not go on acting.
         for name, blank in self._timing.items():
-            if not (self._rules.calibrates if "calibration" in name else self._rules.rhythms):
+            if not (self.rules.calibrates if "calibration" in name else self.rules.rhythms):
                 self.edges.vectors(name)[:] = blank
-        self.edges.records["has_rhythm"] &= self._rules.rhythms
-
-    def _flips_with_room(self, filled: Records, count: int) -> Records:
-        """One array serves every step. Most of it is never touched, and so takes no memory."""
-        if len(self._flips) < len(filled) + count:
-            self._flips = grown(filled, len(filled) + count)
-        return self._flips
+        self.edges.records["has_rhythm"] &= self.rules.rhythms
 
     def _list_changed(self, rows: Ints) -> None:
         self._changed.items[: len(rows)], self._changed.length[0] = rows, len(rows)
@@ -148,3 +187,22 @@ class EdgeStorage(Persistent):
         new = self._heap_places()
         keys[new], rows[new] = self.heap_keys[old], self.heap_rows[old]
         self.heap_keys, self.heap_rows = keys, rows
+
+
+def _rules(model: ModelSettings, cache: CacheSettings) -> EdgeRules:
+    prefetches, budget = model.pooled and cache.prefetch_budget > 0, cache.budget
+    return EdgeRules(
+        pooled=model.pooled,
+        saves_bytes=cache.saves_bytes,
+        default_size=cache.default_bytes,
+        delay=float(cache.delay),
+        tick=float(min(model.tick_hours, cache.prefetch_hours if prefetches else math.inf) * HOUR),
+        refit_window=float(model.refit_hours * HOUR),
+        horizon=float(model.horizon),
+        longest_horizon=float(model.forget_after),
+        rhythms=model.pooled and model.rhythms,
+        calibrates=model.pooled and model.calibration,
+        has_budget=any(budget),
+        share_of_misses=budget.share_of_misses,
+        drive_writes=budget.drive_writes,
+    )

@@ -1,166 +1,123 @@
-"""What a key group keeps of its edges, and of each video at each of them.
+"""What every engine keeps of an edge, and of each video at it. An engine adds fields of its own.
 
-All of a group's edges share these arrays, so that the work of a tick does not grow with their
-number.
+All of a key group's edges share these arrays, so that the work of a tick does not grow with their
+number. A video is *held* from its admission to its eviction, whatever the disk has of it.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from operators.edges.cache_model.disk import Disk
 from operators.model.arrays import Floats, Ints, Records
 from operators.model.compiled import compiled, expanded, inlined
 from operators.model.intensity import Model
 from operators.model.timing import STEPS
-from operators.stream.schedule import HISTORY
-from operators.stream.table import NO_ROW, NONE, record
+from operators.stream.heap import Heap
+from operators.stream.record import NONE, Float32, Int8, Named, Record, Row, Rows, columns
+from operators.stream.schedule import History
 
-# Each is a field of `EdgeTotals`.
-TOTALS = (
-    *("requests", "negatives", "hits", "writes", "prefetches"),
-    *("viewings", "bytes_requested", "bytes_hit", "bytes_written"),
-)
 
-# Each octave of positions is cut into 2 ** BLOCK_BITS blocks, and a stretch spans one block.
-BLOCK_BITS = 2
-# The counts that an edge learns reach from: by block, and by the octave of a whole video's parts.
-REACHED, VIEWINGS = range(2)
-REACH_CLASSES = 16
-REACH_ROWS = {"stretch_reach": 64 << BLOCK_BITS, "whole_reach": REACH_CLASSES}
+class Totals(Record):
+    """Each is a field of `EdgeTotals`."""
 
-# Its vectors are `weights`, `means` (each kernel's mean over the horizon), those of its timing, and
-# under --parts those of reach.
-EDGE = record(
-    key=0,
-    name=0,
+    requests: int = 0
+    negatives: int = 0
+    hits: int = 0
+    writes: int = 0
+    prefetches: int = 0
+    viewings: int = 0
+    bytes_requested: int = 0
+    bytes_hit: int = 0
+    bytes_written: int = 0
+
+
+class Edge(History, Totals, Disk, Named):
+    """Its vectors are `weights`, `means` (each kernel's mean over the horizon), and its timing."""
+
     # The schedule.
-    **HISTORY,
-    next_tick=np.inf,
-    last_tick=np.inf,
-    next_refit=np.inf,
-    last_refit=-np.inf,
-    tick_requests=0,
-    recent_requests=0.0,  # these two fade over a day
-    recent_hours=0.0,
-    # The cache.
-    capacity=0,
-    in_bytes=False,
-    used=0,
-    held=0,  # videos; they form a heap in a slice of the group's heap arrays
-    heap_start=0,
-    heap_room=0,
-    horizon=0.0,
-    review_credit=0,
-    reviewed_at=0.0,
-    prefetch_credit=0.0,
-    prefetch_margin=0.1,  # as a share of the weakest held video's priority
-    # The model of its disk: `disk.py` under --parts, and otherwise `file_disk.py`.
-    stored=0,  # bytes, wanted or spare
-    least_recent=NO_ROW,
-    first_spare=NO_ROW,
-    first_held=NO_ROW,
-    # Under --parts; see `disk.py`, `stretches.py`, `admission.py` and `bounds.py`.
-    first_lingering=NO_ROW,
-    dropped_wanted=0,  # bytes that have left the disk, by whether they were ever wanted
-    dropped_unwanted=0,
-    reserve=0.0,
-    undecided=0.0,  # bytes missed within about one delay, as of `missed_at`
-    usual_undecided=0.0,
-    missed_at=-np.inf,
-    pinned_room=0,  # set aside for pinned videos, beyond what they hold
-    cutoff=0.0,
-    fetch_interval=60.0,  # seconds between a viewer's fetches
-    zero_based=0.0,  # above 0 while over a quarter of its new videos begin at position 0 or 1
-    first_listed=NO_ROW,
-    first_candidate=NO_ROW,
-    candidates=0,
-    changed_at=-np.inf,  # the second of its latest change
-    missed_by_change=0,  # the bytes that it had missed by then
+    next_tick: float = np.inf
+    last_tick: float = np.inf
+    next_refit: float = np.inf
+    last_refit: float = -np.inf
+    tick_requests: int = 0
+    recent_requests: float = 0.0  # these two decay over a day
+    recent_hours: float = 0.0
+    # The ranking.
+    in_bytes: bool = False  # the unit of `capacity` and `used`; otherwise it is videos
+    used: int = 0  # by what is wanted
+    held: int = 0  # videos; they form a heap in a slice of the group's heap arrays
+    heap_start: int = 0
+    heap_room: int = 0
+    horizon: float = 0.0
+    review_credit: int = 0
+    reviewed_at: float = 0.0
+    usual_cutoff: float = 0.0  # the priority that an admission has needed lately
+    prefetch_credit: float = 0.0
+    prefetch_margin: float = 0.1  # as a share of the weakest held video's priority
     # See `write_budget.py`.
-    write_credit=0.0,
-    write_price=0.0,
-    earnings=0.0,  # the credit earned lately, which is the most that can be saved
-    earned_at=-np.inf,
-    # See `rhythms.py` and `calibration.py`.
-    has_rhythm=False,  # whether its `rhythms` have passed the test, and so are used
-    rhythm_evidence=0.0,
-    rhythm_at=-np.inf,
-    rhythm_requests=0,  # since then
-    calibration_requests=0,
-    usual_cutoff=0.0,
-    unscheduled=0.0,  # the part of a request that the refit window is owed
+    write_credit: float = 0.0
+    write_price: float = 0.0
+    earnings: float = 0.0  # the credit earned lately, which is the most that can be saved
+    earned_at: float = -np.inf
+    # See `demand/rhythms.py` and `demand/calibration.py`.
+    has_rhythm: bool = False  # whether its `rhythms` have passed the test, and so are used
+    rhythm_evidence: float = 0.0
+    rhythm_at: float = -np.inf
+    rhythm_requests: int = 0  # since then
+    calibration_requests: int = 0
+    # See `demand/refit_window.py`.
+    window_at: float = 0.0
+    sampled: int = 0
+    unwatched: int = 0  # updates since the latest watched one
+    stride: int = 1
+    unscheduled: float = 0.0  # fractional request carried to the next sample
     # What was published.
-    seq=0,
-    contents_at=-np.inf,
-    moves_since_contents=0,
-    **dict.fromkeys(TOTALS, 0),
-    # The refit window.
-    window_at=0.0,
-    sampled=0,
-    unwatched=0,  # updates since the latest watched one
-    stride=1,
-)
+    seq: int = 0
+    contents_at: float = -np.inf
+    moves_since_contents: int = 0  # admissions and evictions
 
-# Its vectors are the `state` of its latest update, and `terms`: λ's coefficient for each rate,
-# which are kept up only while it is held. Under --partial it has `furthest` too: a position for
-# each of REACH_PERCENTS, and the viewings that it had when they were worked out.
-VIDEO = record(
-    key=0,
-    name=0,
-    edge=NO_ROW,
-    at=-np.inf,  # when its latest update was due
-    size=0,  # bytes; 0 until a request has told. Under --parts, the bytes that it would hold
-    place=NO_ROW,  # in its edge's heap of held videos, or NONE
+
+class Video(Named):
+    """Its vectors are the `state` of its latest update, and `terms`.
+
+    Those are λ's coefficient for each rate, and are kept up only while it is held.
+    """
+
+    edge: Row = NONE
+    at: float = -np.inf  # when its latest update was due
+    place: Row = NONE  # in its edge's heap of held videos
+    admitted_at: float = -np.inf
+    evicted_at: float = -np.inf
+    pinned_until: float = 0.0  # 0 unless it is pinned now
     # Its timing as of `at`; see `operators.model.timing`.
-    idle=np.float32(np.inf),  # its age, in seconds
-    scheduled=np.float32(0),
-    timing_class=np.int8(0),
+    idle: Float32 = np.inf  # its age, in seconds
+    scheduled: Float32 = 0
+    timing_class: Int8 = 0
     # A batch's updates are all stored before the ranking goes through them, so it has own copies.
-    terms_at=0.0,
-    terms_request=-np.inf,  # the time of the last request
-    terms_class=np.int8(0),
-    terms_step=np.int8(STEPS - 1),
-    expected=0.0,  # the mean λ over the horizon, when it was last worked out
-    serving=False,  # whether the edge holds it, given the delay of decisions
-    watched=False,  # whether the refit window follows it until its next update
-    changed=False,  # since its edge's last tick
-    keeps_size=False,  # its size is from format 1, whose updates will not repeat it
-    net=np.int8(0),  # scratch, for summing a second's admissions and evictions
-    pinned_until=0.0,  # 0 unless it is pinned now
-    # Under --parts; see `disk.py`, `hit_density.py` and `stretches.py`.
-    admitted_at=-np.inf,
-    evicted_at=-np.inf,
-    fetched_at=-np.inf,
-    parts=np.int32(0),
-    first_part=NO_ROW,  # of those that are in no stretch
-    first_stretch=NO_ROW,
-    origin=NONE,  # the position that its blocks count from
-    is_listed=False,  # see `bounds.py`
-    next_listed=NO_ROW,
-    reach=np.float32(1),  # if it is held in stretches, the best one's reach
-    least_reach=np.float32(np.inf),  # the same for its weakest; infinite if it is held whole
-    trust=np.float32(1),
-    viewed_size=np.float32(0),  # what it held when its latest viewing began
-    viewed_class=np.int8(0),
-    streaming=np.float32(0),
-    following=np.float32(0),
-    leading=np.float32(0),
-    reread=np.float32(0),
-    offered=np.float32(0),
-    audience=np.float32(0),
-)
+    terms_at: float = 0.0
+    terms_request: float = -np.inf  # the time of the last request
+    terms_class: Int8 = 0
+    terms_step: Int8 = STEPS - 1
+    expected: float = 0.0  # the mean λ over the horizon, when it was last worked out
+    watched: bool = False  # whether the refit window follows it until its next update
+    changed: bool = False  # since its edge's last tick
+    net: Int8 = 0  # scratch, for summing a second's admissions and evictions
 
-# An admission or an eviction. With a rendition, a position at which wanted stretches start or end.
-FLIP = record(
-    second=0.0, row=NO_ROW, admitted=False, prefetched=False, rendition=NO_ROW, position=NONE
-)
+
+class Change(Record):
+    """An admission or an eviction. With a rendition, it is a bound of a wanted range instead."""
+
+    second: float = 0.0
+    row: Row = NONE
+    admitted: bool = False
+    prefetched: bool = False
+    rendition: Row = NONE
+    position: int = NONE
 
 
 class EdgeRules(NamedTuple):
     pooled: bool
-    parts: bool
-    partial: bool
-    admits_misses: bool  # otherwise the cache changes only at ticks
     saves_bytes: bool  # the objective
     default_size: int
     delay: float
@@ -175,23 +132,38 @@ class EdgeRules(NamedTuple):
     drive_writes: float
 
 
-class AppendList(NamedTuple):
+class ChangeList(NamedTuple):
     """A list for compiled code to append to. It has been given room."""
 
-    items: Any
+    items: Rows[Change]
     length: Ints  # one number
 
     @property
-    def filled(self) -> Any:
+    def filled(self) -> Records:
+        return columns(self.items)[: self.length[0]]
+
+
+class RowList(NamedTuple):
+    """The same for row numbers."""
+
+    items: Ints
+    length: Ints
+
+    @property
+    def filled(self) -> Ints:
         return self.items[: self.length[0]]
 
 
-class EdgeArrays(NamedTuple):
+E_co = TypeVar("E_co", bound=Edge, covariant=True)
+V_co = TypeVar("V_co", bound=Video, covariant=True)
+
+
+class Arrays(NamedTuple, Generic[E_co, V_co]):
     """What the compiled loops work on."""
 
     model: Model  # with the weights that an edge starts from
     rules: EdgeRules
-    edges: Records
+    edges: Rows[E_co]
     weights: Floats
     means: Floats
     rhythms: Floats
@@ -199,9 +171,7 @@ class EdgeArrays(NamedTuple):
     rhythm_counts: Floats
     calibrations: Floats
     calibration_counts: Floats
-    stretch_reach: Floats
-    whole_reach: Floats
-    videos: Records
+    videos: Rows[V_co]
     states: Floats
     terms: Floats
     heap_keys: Floats
@@ -210,8 +180,24 @@ class EdgeArrays(NamedTuple):
     heap_places: Ints  # the videos' field `place`
     scratch: Floats  # one number per weight of a regime
     state_scratch: Floats
-    flips: AppendList
-    changed: AppendList  # the rows whose field `changed` is set
+    pending_changes: ChangeList
+    changed: RowList  # the videos whose field `changed` is set
+
+
+class View(NamedTuple, Generic[E_co, V_co]):
+    """The group's arrays, with one edge's rows picked out."""
+
+    group: Arrays[E_co, V_co]
+    number: int
+    edge: E_co
+    model: Model
+    means: Floats
+    held: Heap
+
+
+# For code that serves any engine.
+EdgeArrays = Arrays[Edge, Video]
+EdgeView = View[Edge, Video]
 
 
 class EdgeEvents(NamedTuple):
@@ -245,13 +231,45 @@ def model_of(group: EdgeArrays, edge: int) -> Model:
 
 
 @expanded
-def append_flip(flips: AppendList, second: float, row: int) -> Any:
+def view_of(group: Arrays[E_co, V_co], number: int) -> View[E_co, V_co]:
+    edge = group.edges[number]
+    keys, rows = group.heap_keys[edge.heap_start :], group.heap_rows[edge.heap_start :]
+    held = Heap(keys, rows, group.heap_sizes[number:], group.heap_places)
+    return View(group, number, edge, model_of(group, number), group.means[number], held)
+
+
+@expanded
+def append_change(changes: ChangeList, second: float, row: int) -> Change:
     """Add an eviction, and return its record."""
-    flip = flips.items[flips.length[0]]
-    flips.length[0] += 1
-    flip.second, flip.row, flip.admitted, flip.prefetched = second, row, False, False
-    flip.rendition = flip.position = NONE
-    return flip
+    change = changes.items[changes.length[0]]
+    changes.length[0] += 1
+    change.second, change.row, change.admitted, change.prefetched = second, row, False, False
+    change.rendition = change.position = NONE
+    return change
+
+
+@inlined
+def announce(group: EdgeArrays, row: int, admitted: bool, now: float) -> bool:
+    """Publish an admission or an eviction. Return whether the video was admitted in this second.
+
+    An eviction then cancels the admission, so nothing is written.
+    """
+    video, second = group.videos[row], np.ceil(now)
+    append_change(group.pending_changes, second, row).admitted = admitted
+    mark_changed(group, row)
+    if admitted:
+        video.admitted_at = second
+    else:
+        video.evicted_at = second
+    return video.admitted_at == second
+
+
+@inlined
+def note_prefetch(cache: EdgeView) -> None:
+    """Mark the admission that was just announced as one ahead of demand."""
+    changes = cache.group.pending_changes
+    changes.items[changes.length[0] - 1].prefetched = True
+    cache.edge.prefetches += 1
 
 
 @compiled

@@ -7,9 +7,8 @@ the bucket is half full. Amounts are in the unit of the capacity.
 """
 
 import math
-from typing import Any
 
-from operators.edges.tables import EdgeRules
+from operators.edges.tables import Edge, EdgeRules
 from operators.model.compiled import inlined
 from operators.model.kernels import kernel
 from operators.stream.schedule import DAY, HOUR
@@ -20,7 +19,7 @@ LEAST_PRICE = 0.002  # as a share of the weakest priority, since a price of 0 co
 
 
 @inlined
-def note_miss(rules: EdgeRules, edge: Any, amount: int, now: float) -> None:
+def note_miss(rules: EdgeRules, edge: Edge, amount: int, now: float) -> None:
     if not rules.has_budget:
         return
     seconds, edge.earned_at = now - edge.earned_at, now
@@ -34,9 +33,8 @@ def note_miss(rules: EdgeRules, edge: Any, amount: int, now: float) -> None:
 
 
 @inlined
-def note_write(rules: EdgeRules, edge: Any, amount: int) -> None:
+def note_write(rules: EdgeRules, edge: Edge, amount: int) -> None:
     """Count what is admitted. A negative amount takes an admission back."""
-    edge.bytes_written += amount if rules.parts else 0
     if rules.has_budget:
         if edge.write_credit > 0:  # in debt, what held videos write says nothing of the price
             _move_price(edge, amount)
@@ -44,13 +42,13 @@ def note_write(rules: EdgeRules, edge: Any, amount: int) -> None:
 
 
 @inlined
-def price(edge: Any, weakest: float) -> float:
+def price(edge: Edge, weakest: float) -> float:
     edge.write_price = max(edge.write_price, LEAST_PRICE * weakest)
     return edge.write_price
 
 
 @inlined
-def can_pay(edge: Any, amount: int) -> bool:
+def can_pay(edge: Edge, amount: int) -> bool:
     """Ask for a write that is worth its price. A refusal shows that the price is too low."""
     if edge.write_credit <= 0 < edge.earnings:
         _move_price(edge, amount)
@@ -58,5 +56,5 @@ def can_pay(edge: Any, amount: int) -> bool:
 
 
 @inlined
-def _move_price(edge: Any, amount: float) -> None:
+def _move_price(edge: Edge, amount: float) -> None:
     edge.write_price *= math.exp(min(max(STEEPNESS * amount / edge.earnings, -1.0), 1.0))

@@ -1,15 +1,18 @@
 """Opening a group's edges as format 1 stored them: a table per edge, and ids as strings."""
 
+from typing import cast
+
 import numpy as np
 
 from operators.edges.group import EdgeGroup
-from operators.edges.tables import FLIP
+from operators.edges.tables import Change
+from operators.edges.whole.engine import WholeEngine
 from operators.model.arrays import Ints
 from operators.model.edge_fit import BLOCK, FitSample
 from operators.model.intensity import mean_kernels
 from operators.stream.names import Names
 from operators.stream.snapshots import Snapshot
-from operators.stream.table import joined, pair_keys, records
+from operators.stream.table import joined, pair_keys
 from operators.stream.updates import UNKNOWN_SPACING, Updates
 
 
@@ -81,14 +84,14 @@ def _fill_videos(caches: EdgeGroup, number: int, old: Snapshot) -> None:
     storage.heap_rows[heap] = old["held"]["rows"][: edge["held"]] + first
     shortlist = old["prefetcher"]["shortlist"] + first
     caches.prefetcher.shortlist = np.append(caches.prefetcher.shortlist, shortlist)
-    pending = records(
-        FLIP,
+    pending = Change.array(
         len(score["pending_row"]),
         second=score["pending_time"],
         row=score["pending_row"] + first,
         admitted=score["pending_admitted"],
     )
-    caches.score.pending = joined(caches.score.pending, pending)
+    counter = cast(WholeEngine, caches.engine).hit_counter  # format 1 had no parts
+    counter.pending = joined(counter.pending, pending)
     negative = table.find(keys(Names.of(old["negative_videos"]).keys()))
     caches.negative_rows = np.append(caches.negative_rows, negative)
     caches.negative_times = np.append(caches.negative_times, old["negative_times"])

@@ -6,29 +6,31 @@ from operators.presets import stored_columns
 from operators.records import Requests
 from operators.settings import ModelSettings
 from operators.stream.names import Names
+from operators.stream.record import (
+    Named,
+)
 from operators.stream.requests import KeyedRequests
-from operators.stream.schedule import HISTORY
+from operators.stream.schedule import History
 from operators.stream.snapshots import Snapshot
-from operators.stream.table import NamedTable, record, records
-from operators.videos.tables import EDGE, PAIR, VIDEO
+from operators.stream.table import NamedTable
+from operators.videos.tables import Pair, Video
 
 
 def migrated(snapshot: Snapshot, fresh: Snapshot, model: ModelSettings) -> Snapshot:
     """`fresh` is a new group's state, which supplies what format 1 did not have."""
     old = snapshot["state"]
     videos, pairs, offered = old["videos"], old["pairs"], old["introducer"]["edges"]
-    edges = NamedTable(EDGE)
+    edges = NamedTable(Named)
     edges.add_named(offered["keys"], Names.of(offered["names"]))  # videos count offers by place
     edge_rows, _ = edges.add_named(pairs["edge_key"], Names.of(pairs["names"]))
     names = Names.of(videos["names"])
     state = fresh | {name: old[name] for name in ("silences", "window", "typical", "next_refit")}
     state["silences"]["rows"] = state["silences"]["rows"].astype(np.int32)
     state |= {
-        "history": records(record(**HISTORY), 1, **old["history"]),
+        "history": History.array(1, **old["history"]),
         "edges": edges.snapshot(),
         "videos": {
-            "records": records(
-                VIDEO,
+            "records": Video.array(
                 len(names),
                 key=videos["keys"],
                 name=names.spans,
@@ -38,8 +40,7 @@ def migrated(snapshot: Snapshot, fresh: Snapshot, model: ModelSettings) -> Snaps
             "text": names.buffers[0],
         },
         "pairs": {
-            "records": records(
-                PAIR,
+            "records": Pair.array(
                 len(edge_rows),
                 key=pairs["keys"],
                 edge=edge_rows,

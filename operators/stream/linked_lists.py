@@ -6,7 +6,7 @@ known by its first row, or NONE if it is empty. Each function takes that, and re
 
 from operators.model.arrays import Ints
 from operators.model.compiled import inlined
-from operators.stream.table import NONE
+from operators.stream.record import NONE
 
 BEFORE, AFTER = range(2)
 

@@ -1,25 +1,27 @@
 """When ticks and refits are due, in event time.
 
 Both are more frequent at first, so they depend on how long events have been arriving. That is kept
-in a history: a record with the fields of `HISTORY`.
+in a `History`.
 """
-
-from typing import Any
 
 import numpy as np
 
 from operators.model.compiled import compiled
+from operators.stream.record import Record
 
 HOUR = 3600.0
 DAY = 24 * HOUR
 FIRST_REFIT = 60.0
 
-# `trained` is the length in seconds of the trace that a model file was trained on.
-HISTORY = {"start": -np.inf, "latest": -np.inf, "trained": 0.0}
+
+class History(Record):
+    start: float = -np.inf
+    latest: float = -np.inf
+    trained: float = 0.0  # the length in seconds of the trace that a model file was trained on
 
 
 @compiled
-def begins_at(history: Any, time: float, window: float) -> bool:
+def begins_at(history: History, time: float, window: float) -> bool:
     """Record an event, and return True if the history starts again from it.
 
     It does so at the first event, and after a gap longer than both `window` and the history so far.
@@ -34,14 +36,14 @@ def begins_at(history: Any, time: float, window: float) -> bool:
 
 
 @compiled
-def next_refit(history: Any, now: float, window: float) -> float:
+def next_refit(history: History, now: float, window: float) -> float:
     """Return when the history will have grown by a third, or a `window` from now if sooner."""
     wait = max((now - history.start + history.trained) / 3, FIRST_REFIT)
     return np.floor(now + max(min(wait, window), 1))
 
 
 @compiled
-def next_tick(history: Any, now: float, tick: float) -> float:
+def next_tick(history: History, now: float, tick: float) -> float:
     """Return the first tick after `now`, on a whole second.
 
     Ticks are closer together at first, so that a new edge soon has a cache. After a day without

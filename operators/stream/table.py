@@ -3,18 +3,21 @@
 import contextlib
 import math
 import mmap
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
-from operators.model.arrays import Bytes, Flags, Floats, Ints, Records
+from operators.model.arrays import Bytes, Flags, Ints, Records
 from operators.model.compiled import compiled, inlined
 from operators.model.preload import AHEAD, preload
 from operators.stream.names import START_SHIFT, Names
+from operators.stream.record import NONE, Keyed, Named
 from operators.stream.snapshots import Persistent, Snapshot
 
-NONE = -1  # in place of a row number
-NO_ROW = np.int32(NONE)
+K_co = TypeVar("K_co", bound=Keyed, covariant=True)
+N_co = TypeVar("N_co", bound=Named, covariant=True)
+
 # A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
 # it leaves no hole in the heap.
 _OWN_PAGES_BYTES, _HUGE_PAGE_BYTES = 1 << 18, 1 << 21
@@ -29,29 +32,6 @@ _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 def pair_keys(first: Ints, second: Ints) -> Ints:
     """Combine two keys, such as a video's and an edge's, into one."""
     return first + second * _MIX
-
-
-def record(**fields: Any) -> Records:
-    """Return one structured record with these fields. Each takes the type of its value.
-
-    A row's fields lie side by side, so a look-up in a large table costs one CPU cache miss, and not
-    one per field.
-    """
-    types = [(name, np.asarray(value).dtype) for name, value in fields.items()]
-    types.sort(key=lambda field: -field[1].itemsize)  # so that there are no gaps
-    blank = np.zeros(1, np.dtype(types, align=True))
-    for name, value in fields.items():
-        blank[name] = value
-    return blank
-
-
-def records(blank: Records, length: int, **fields: Any) -> Records:
-    """Return copies of `blank`, with some fields set."""
-    filled = np.empty(length, blank.dtype)
-    _raw(filled)[:] = _raw(blank)
-    for name, values in fields.items():
-        filled[name] = values
-    return filled
 
 
 def taken(some: Records, rows: Ints) -> Records:
@@ -74,19 +54,21 @@ def renumbered(rows: Ints, new_rows: Ints) -> Ints:
     return np.append(new_rows, NONE).take(rows)
 
 
-class Table(Persistent):
+class Table(Persistent, Generic[K_co]):
     """Rows found by key, and numbered in the order in which their keys first appear.
 
-    A row is a record with a `key` field, plus one row of each of the named `vectors`. New rows are
-    copies of the blanks given. `add` and `keep` invalidate all views of the arrays.
+    A row is a record of class `kind`, plus one row of each of the named `vectors`, whose initial
+    values are given. `add` and `keep` invalidate all views of the arrays.
     """
 
     _arrays: dict[str, Any]
     _length: int
     _slots: Ints = np.empty(0, np.int32)
 
-    def __init__(self, blank: Records, **vectors: Floats) -> None:
-        self._blanks: dict[str, Any] = {"records": blank} | {n: v[None] for n, v in vectors.items()}
+    def __init__(self, kind: type[K_co], **vectors: NDArray[Any]) -> None:
+        self._kind = kind
+        self._blanks: dict[str, Any] = {"records": kind.array(1)}
+        self._blanks |= {name: blank[None] for name, blank in vectors.items()}
         self._fill({name: blank[:0] for name, blank in self._blanks.items()})
 
     def __len__(self) -> int:
@@ -162,7 +144,7 @@ class Table(Persistent):
         if stored.dtype == blank.dtype:
             stored = stored.view(blank.dtype)  # a loaded type may have lost its alignment
         else:
-            stored = records(blank, len(stored), **{n: stored[n] for n in stored.dtype.names})
+            stored = self._kind.converted(stored)
         absent = {n: b.repeat(len(stored), 0) for n, b in self._blanks.items() if n not in snapshot}
         arrays = absent | snapshot | {"records": stored}
         self._fill({n: arrays[n].astype(b.dtype, copy=False) for n, b in self._blanks.items()})
@@ -190,11 +172,11 @@ class Table(Persistent):
         _index(self._slots, self.field("key"), self._length)
 
 
-class NamedTable(Table):
-    """A table that also stores each row's id as bytes. Its records have a `name` field."""
+class NamedTable(Table[N_co]):
+    """A table that also stores each row's id as bytes."""
 
-    def __init__(self, blank: Records, **vectors: Floats) -> None:
-        super().__init__(blank, **vectors)
+    def __init__(self, kind: type[N_co], **vectors: NDArray[Any]) -> None:
+        super().__init__(kind, **vectors)
         self._text: Bytes = np.empty(0, np.uint8)
         self._written = 0
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from operators.model.arrays import Floats, Ints, Records
+from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import (
     BETA,
@@ -24,8 +24,12 @@ from operators.model.preload import AHEAD, preload
 from operators.model.timing import MIN_INTERVAL
 from operators.stream import heap
 from operators.stream.heap import Heap
+from operators.stream.record import (
+    NONE,
+    Named,
+    Rows,
+)
 from operators.stream.schedule import HOUR
-from operators.stream.table import NONE
 from operators.stream.updates import (
     IDLE,
     INTERVAL,
@@ -35,7 +39,14 @@ from operators.stream.updates import (
     REQUEST,
     SILENCE,
 )
-from operators.videos.refreshes import FAN_OUT, DemandThreshold, count_request, is_in_demand
+from operators.videos.refreshes import (
+    FAN_OUT,
+    DemandThreshold,
+    Traffic,
+    count_request,
+    is_in_demand,
+)
+from operators.videos.tables import Pair, Video
 
 
 class VideoRules(NamedTuple):
@@ -55,13 +66,13 @@ class VideoRules(NamedTuple):
 class VideoArrays(NamedTuple):
     """A key group's tables, as compiled code takes them."""
 
-    videos: Records
+    videos: Rows[Video]
     phi: Floats
-    pairs: Records
+    pairs: Rows[Pair]
     states: Floats
-    edges: Records
+    edges: Rows[Named]
     silences: Heap
-    traffic: Records
+    traffic: Rows[Traffic]
     rules: VideoRules
 
 

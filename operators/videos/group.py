@@ -19,10 +19,13 @@ from operators.settings import CacheSettings, ModelSettings
 from operators.stream import schedule
 from operators.stream.hashing import keys_of
 from operators.stream.heap import HeapStore
+from operators.stream.record import (
+    Named,
+)
 from operators.stream.requests import KeyedRequests
-from operators.stream.schedule import HISTORY, HOUR
+from operators.stream.schedule import HOUR, History
 from operators.stream.snapshots import Persistent
-from operators.stream.table import NamedTable, Table, pair_keys, record
+from operators.stream.table import NamedTable, Table, pair_keys
 from operators.stream.updates import NEGATIVE, REFITTED, REFRESH, REQUEST, Updates
 from operators.trained import TrainedModel, TrainedPairs
 from operators.videos.excitation import (
@@ -35,8 +38,8 @@ from operators.videos.excitation import (
     resend,
 )
 from operators.videos.refit_window import VideoWindow
-from operators.videos.refreshes import FAN_OUT, TRAFFIC, DemandThreshold, with_offers
-from operators.videos.tables import EDGE, PAIR, VIDEO
+from operators.videos.refreshes import FAN_OUT, DemandThreshold, Traffic, with_offers
+from operators.videos.tables import Pair, Video
 
 
 class VideoGroup(Persistent):
@@ -65,13 +68,13 @@ class VideoGroup(Persistent):
         self._window = float(settings.refit_hours * HOUR)
         # `paper` fits to the states, so it needs 64 bits. In 32, N stops at 16.7 million.
         precision = np.float32 if settings.pooled else np.float64
-        self.videos = NamedTable(VIDEO, phi=np.zeros(len(self._rates), precision))
-        self.edges = NamedTable(EDGE)
-        self.pairs = Table(PAIR, state=np.zeros(len(self._stored_columns), precision))
+        self.videos = NamedTable(Video, phi=np.zeros(len(self._rates), precision))
+        self.edges = NamedTable(Named)
+        self.pairs = Table(Pair, state=np.zeros(len(self._stored_columns), precision))
         self.silences = HeapStore()
         self.window = VideoWindow(settings)
-        self.history = record(**HISTORY | {"trained": float(trained.span if trained else 0)})
-        self.traffic = TRAFFIC.copy()
+        self.history = History.array(1, trained=trained.span if trained else 0)
+        self.traffic = Traffic.array(1)
         self.typical = trained.typical if trained else initial_parameters(settings)
         self.next_refit = math.inf
 

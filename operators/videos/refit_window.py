@@ -10,9 +10,10 @@ from operators.model.kernels import BETA, COUNT, PARAMETERS
 from operators.model.likelihood import FitWindow, VideoEvents
 from operators.model.video_fit import fit_videos, rebuild_states, typical
 from operators.settings import ModelSettings
+from operators.stream.record import NONE
 from operators.stream.schedule import DAY, HOUR
 from operators.stream.snapshots import Persistent, Snapshot
-from operators.stream.table import NONE, Table, pair_keys
+from operators.stream.table import Table, pair_keys
 from operators.stream.updates import REQUEST, SILENCE, Updates
 
 _EVENT = np.dtype([("pair_key", np.int64), ("time", np.float64), ("count", np.float64)])

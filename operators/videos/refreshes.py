@@ -14,21 +14,32 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from operators.model.arrays import Floats, Ints, Records
+from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
+from operators.stream.record import (
+    NONE,
+    Record,
+    Rows,
+)
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
-from operators.stream.table import NONE, NamedTable, record
+from operators.stream.table import NamedTable
 from operators.stream.updates import REFRESH, REQUEST
 
 # One request refreshes at most this many other edges, so its cost does not grow with their number.
 FAN_OUT = 4
-# A key group's totals, which decay exponentially over a day.
-TRAFFIC = record(at=0.0, requests=0.0, bytes=0.0)
 # The share of the traffic that may go without refreshes, in units of `--refresh-growth`.
 UNREFRESHED = 1 / 8
+
+
+class Traffic(Record):
+    """A key group's totals, which decay exponentially over a day."""
+
+    at: float = 0.0
+    requests: float = 0.0
+    bytes: float = 0.0
 
 
 class DemandThreshold(NamedTuple):
@@ -56,7 +67,9 @@ class DemandThreshold(NamedTuple):
 
 
 @inlined
-def count_request(traffic: Records, threshold: DemandThreshold, size: int, now: float) -> None:
+def count_request(
+    traffic: Rows[Traffic], threshold: DemandThreshold, size: int, now: float
+) -> None:
     total = traffic[0]
     decay, total.at = kernel(1 / DAY, now - total.at), now
     total.requests = total.requests * decay + 1
@@ -65,7 +78,7 @@ def count_request(traffic: Records, threshold: DemandThreshold, size: int, now: 
 
 @inlined
 def is_in_demand(
-    traffic: Records, threshold: DemandThreshold, size: int, phi: Floats, rates: Floats
+    traffic: Rows[Traffic], threshold: DemandThreshold, size: int, phi: Floats, rates: Floats
 ) -> bool:
     """True if a video's demand at all edges together reaches the threshold.
 

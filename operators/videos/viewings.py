@@ -5,17 +5,26 @@ The model counts viewings, so that a long video does not look more popular than 
 
 import numpy as np
 
-from operators.model.arrays import Flags, Floats, Ints, Records
+from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
+from operators.stream.record import (
+    Keyed,
+    Rows,
+)
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
 from operators.stream.snapshots import Persistent
-from operators.stream.table import Table, pair_keys, record
+from operators.stream.table import Table, pair_keys
 
-# An open viewing, keyed by client, video and edge; or an entry point, keyed by part.
-OPEN = record(key=0, until=-np.inf, download=0)
 ENTRY_SECONDS = DAY
 MIN_SWEEP_ROWS = 4096
+
+
+class Viewing(Keyed):
+    """An open viewing, keyed by client, video and edge; or an entry point, keyed by part."""
+
+    until: float = -np.inf
+    download: int = 0
 
 
 class ViewingTracker(Persistent):
@@ -31,7 +40,7 @@ class ViewingTracker(Persistent):
 
     def __init__(self, gap: float, parts: bool = False) -> None:
         self._gap, self._parts = float(gap), parts
-        self.open = Table(OPEN)
+        self.open = Table(Viewing)
         self._sweep_at = MIN_SWEEP_ROWS
 
     def starts(self, requests: KeyedRequests) -> Flags:
@@ -59,7 +68,7 @@ class ViewingTracker(Persistent):
 
 @compiled
 def _mark_starts(
-    known: Records,
+    known: Rows[Viewing],
     rows: Ints,
     entries: Ints,
     due: Floats,

@@ -72,7 +72,8 @@ def outcome_of(
     if not capacity.in_bytes:
         return play_ideal(edge, log.moves, capacity, cache.delay)
     prefetch = cache.prefetch_budget > 0 and not cache.parts
-    return play_driven(edge, log, capacity.amount, cache.delay, scored_from, prefetch)
+    early = any(cache.budget)
+    return play_driven(edge, log, capacity.amount, cache.delay, scored_from, prefetch, early)
 
 
 def _run_hrs(

@@ -29,9 +29,6 @@ class CompareSettings(Struct, frozen=True, kw_only=True):
             description="Hours between the forecasts of OPLFU, PopCaching, DeepCache and Optimal.",
         ),
     ] = 1.0
-    edge: Annotated[
-        str | None, Meta(description="Score only this edge; rows that name none belong to it.")
-    ] = None
     merge_edges: Annotated[bool, Meta(description="Send every request to one cache.")] = False
     target_hit_rate: Annotated[
         str | None, Meta(description="Find the least capacity with this hit rate, such as 80%.")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hrs_cache.mirror import CacheMirror
-from operators.edges.decisions import EdgeIntensities
+from operators.edges.output.decisions import EdgeIntensities
 from operators.model.arrays import Ints
 from pipeline.explain.ranking import Explanation, Ranking
 

@@ -6,7 +6,7 @@ from itertools import zip_longest
 import numpy as np
 
 from hrs_cache.mirror import CacheMirror
-from operators.edges.decisions import REACH_PERCENTS, EdgeIntensities
+from operators.edges.output.decisions import REACH_PERCENTS, EdgeIntensities
 from operators.model.intensity import decompose, intensities
 from operators.model.kernels import COUNT
 from operators.stream.schedule import HOUR

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from operators.edges.decisions import ChangeBatch, EdgeContents, NegativeEvents, Tick
-from operators.edges.suspension import Suspension
+from operators.edges.output.decisions import ChangeBatch, EdgeContents, NegativeEvents, Tick
+from operators.edges.output.suspension import Suspension
 from pipeline.messages.decisions import encode_changes, encode_contents, encode_suspension
 from pipeline.messages.intensities import decode_intensities, encode_negative_events, encode_tick
 

@@ -7,9 +7,15 @@ from typing import Any
 import numpy as np
 import orjson
 
-from operators.edges.changes import MESSAGE_BYTES
-from operators.edges.decisions import NEW_RENDITION, NEW_VIDEO, Bounds, ChangeBatch, EdgeContents
-from operators.edges.suspension import Suspension
+from operators.edges.output.changes import MESSAGE_BYTES
+from operators.edges.output.decisions import (
+    NEW_RENDITION,
+    NEW_VIDEO,
+    Bounds,
+    ChangeBatch,
+    EdgeContents,
+)
+from operators.edges.output.suspension import Suspension
 from operators.model.arrays import Bytes, Flags, Floats, Ints
 from operators.model.compiled import compiled, inlined
 from pipeline.messages.json_text import (

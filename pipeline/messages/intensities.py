@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from operators.edges.decisions import REACH_PERCENTS, EdgeIntensities, NegativeEvents, Tick
+from operators.edges.output.decisions import REACH_PERCENTS, EdgeIntensities, NegativeEvents, Tick
 from operators.model import kernels
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled, inlined

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from operators.edges.changes import ESCAPED_BYTES, MESSAGE_BYTES, QUOTING_BYTES
+from operators.edges.output.changes import ESCAPED_BYTES, MESSAGE_BYTES, QUOTING_BYTES
 from operators.model.arrays import Bytes, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.preload import AHEAD, preload

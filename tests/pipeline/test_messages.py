@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from operators.edges.decisions import Bounds, ChangeBatch, NegativeEvents, Tick
+from operators.edges.output.decisions import Bounds, ChangeBatch, NegativeEvents, Tick
 from operators.model.kernels import GAMMA_SUM, PHI
 from operators.model.timing import NO_RHYTHM, STEPS, AgeModel
 from operators.presets import first_model

@@ -7,7 +7,7 @@ from http.client import HTTPConnection
 
 import numpy as np
 
-from operators.edges.decisions import EdgeIntensities
+from operators.edges.output.decisions import EdgeIntensities
 from operators.records import EdgeTotals
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline

@@ -7,7 +7,7 @@ from typing import Any
 
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
-from operators.edges.decisions import TopVideos
+from operators.edges.output.decisions import TopVideos
 from operators.records import EdgeTotals, FoldedCount, Measured, Refit
 from pipeline.job.monitoring.diagnosis import Diagnosis
 from pipeline.job.monitoring.status import JobStatus, StoredState

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from operators.records import EdgeTotals
 
 if TYPE_CHECKING:
-    from operators.edges.decisions import TopVideos
+    from operators.edges.output.decisions import TopVideos
     from pipeline.job.monitoring.diagnosis import Diagnosis
 
 # A step's state in a checkpoint: plain values and arrays, never classes of ours.

@@ -8,7 +8,8 @@ import numpy as np
 
 from operators.records import Requests
 from operators.stream.hashing import keys_of
-from operators.stream.table import Table, pair_keys, record
+from operators.stream.record import Keyed
+from operators.stream.table import Table, pair_keys
 from pipeline.traces.access_logs.inference import suggest_pattern
 from pipeline.traces.reader import LoggedHits, Trace
 from pipeline.traces.settings import TraceSettings
@@ -19,11 +20,15 @@ GAPS_KEPT = 5
 FIRST_ROWS = 3
 
 
+class _Sized(Keyed):
+    size: int = 0
+
+
 class PartSizes:
     """The distinct parts of a trace, each with the largest size that it was seen with."""
 
     def __init__(self) -> None:
-        self._table = Table(record(key=0, size=0))
+        self._table = Table(_Sized)
 
     def __len__(self) -> int:
         return len(self._table)

@@ -1,7 +1,7 @@
 import numpy as np
 
 from operators.stream import heap
-from operators.stream.table import NONE
+from operators.stream.record import NONE
 
 
 def test_a_heap_pops_what_a_search_would_find():

@@ -5,7 +5,26 @@ import pytest
 
 from operators.stream.hashing import keys_of
 from operators.stream.names import Names
-from operators.stream.table import _MIX, NONE, NamedTable, Table, pair_keys, record
+from operators.stream.record import (
+    NONE,
+    Int32,
+    Keyed,
+    Named,
+)
+from operators.stream.table import _MIX, NamedTable, Table, pair_keys
+
+
+class Seen(Named):
+    seen: Int32 = 100
+
+
+class Old(Keyed):
+    a: float = 1.5
+
+
+class New(Keyed):
+    b: int = 7
+    a: float = 0.0
 
 
 def test_keys_never_change_since_stored_state_is_filed_under_them():
@@ -13,7 +32,7 @@ def test_keys_never_change_since_stored_state_is_filed_under_them():
 
 
 def counts():
-    return NamedTable(record(key=0, name=0, seen=np.int32(100)), twice=np.zeros(2))
+    return NamedTable(Seen, twice=np.zeros(2))
 
 
 def test_a_table_agrees_with_a_dict_as_it_grows_shrinks_and_is_restored():
@@ -53,7 +72,7 @@ def test_selected_rows_take_their_new_order_and_are_still_found():
 
 
 def test_a_field_that_a_snapshot_lacks_starts_blank():
-    old, new = Table(record(key=0, a=1.5)), Table(record(key=0, b=7, a=0.0))
+    old, new = Table(Old), Table(New)
     old.add(np.array([5]))
     new.restore(old.snapshot())
     assert new.records[new.find(np.array([5]))][["a", "b"]].tolist() == [(1.5, 7)]
@@ -62,14 +81,14 @@ def test_a_field_that_a_snapshot_lacks_starts_blank():
 def test_keys_that_hash_to_one_slot_stay_apart():
     hashed = np.r_[np.arange(300), np.arange(1, 300) << 55] + (0x3F_FFFF << 33)
     alike = hashed * np.uint64(pow(int(_MIX), -1, 2**64)).view(np.int64)
-    table = Table(record(key=0))
+    table = Table(Keyed)
     assert table.add(alike[::2])[0].tolist() == list(range(300))
     assert (table._slots[:299] != NONE).all()  # they start at the last slot, and wrap around
     assert table.find(alike).tolist() == [NONE if n % 2 else n // 2 for n in range(len(alike))]
 
 
 def test_large_tables_that_fill_alike_grow_at_different_lengths():
-    chance, tables = np.random.default_rng(1), [Table(record(key=0)) for _ in range(8)]
+    chance, tables = np.random.default_rng(1), [Table(Keyed) for _ in range(8)]
     keys, rooms = chance.integers(0, 2**63, (8, 270_000)), []
     for end in range(5000, keys.shape[1] + 1, 5000):
         for table, own in zip(tables, keys, strict=True):

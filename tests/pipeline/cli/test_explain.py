@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 from matplotlib.figure import Figure
 
-from operators.edges.decisions import TopVideos
+from operators.edges.output.decisions import TopVideos
 from operators.records import EdgeTotals
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline

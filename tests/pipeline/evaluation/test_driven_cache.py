@@ -45,7 +45,7 @@ def random_changes(draw, partial):
         }
 
     held = set()
-    for time in sorted(draw.choices(range(200), k=40)):
+    for time in sorted(draw.sample(range(200), 40)):  # the job nets the moves of each second
         flipped = set(draw.sample("abcz", draw.randrange(3)))
         change = {"time": time, "admit": sorted(flipped - held), "evict": sorted(flipped & held)}
         held ^= flipped
@@ -86,7 +86,7 @@ def plain_disk(requests, changes, capacity):
             if key in stored or size <= capacity:
                 stored[key] = stored.pop(key, (size, now + HOLD, row))
             make_room()
-        elif now < requests.time[-1] and not hits[row] and stored.get(key, (0, 0))[1] == now:
+        elif now < requests.time[-1] and stored.get(key, (0, 0, None))[2] == row:
             admitted += size * mirror.wants(*key)
             spare |= {} if mirror.wants(*key) else {key: True}
     return hits, admitted

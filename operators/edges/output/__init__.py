@@ -1,0 +1,1 @@
+"""What the edges publish: changes, contents, intensities, totals and savings."""

@@ -1,0 +1,1 @@
+"""The engine for parts, under --parts and --partial."""

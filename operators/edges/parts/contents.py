@@ -1,0 +1,171 @@
+"""The parts on an edge's modelled disk, and what they add to the size of a stretch or a video.
+
+The disk follows `cache_model/disk.py`. Here a decision is known before it acts, so an unwanted part
+joins the spare ones at once, and spends its grace period among them.
+
+If no spare part may be removed yet, the cache drops its least recently used one, wanted or not. The
+job therefore leaves some room to spare parts. Beyond what undecided misses need, that reserve
+adapts as in ARC (Megiddo and Modha, FAST 2003): it grows with each miss of a part that was never
+wanted and has only just left, and shrinks with each such miss of a part that was wanted.
+"""
+
+from operators.edges import write_budget
+from operators.edges.cache_model import disk
+from operators.edges.cache_model.disk import NO_QUEUE, OWNED, QUEUED, SPARE
+from operators.edges.parts.tables import Part, PartArrays, PartEdge, PartGroup, PartVideo, is_ghost
+from operators.edges.tables import EdgeRules
+from operators.model.compiled import compiled, inlined
+from operators.model.kernels import kernel
+from operators.settings import HOLD_SECONDS, SHORTEST_HOLD_SECONDS
+from operators.stream.linked_lists import appended, following, removed
+from operators.stream.record import NONE
+
+RESERVE_STEP = 0.25  # of the size of the part that missed
+MOST_RESERVE = 0.5  # of the capacity
+
+
+@inlined
+def store(rules: EdgeRules, edge: PartEdge, tables: PartArrays, number: int, now: float) -> None:
+    """Put a part that has just missed on the disk."""
+    part = tables.parts.rows[number]
+    if is_ghost(edge, part) and not rules.has_budget:
+        step = RESERVE_STEP * (-part.size if part.was_wanted else part.size)
+        edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
+    part.was_wanted = False
+    part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
+    _stop_lingering(edge, tables, number)
+    disk.store(edge, tables.parts, number, part.size)
+    left = kernel(1 / (rules.delay + SHORTEST_HOLD_SECONDS), now - edge.missed_at)
+    edge.undecided, edge.missed_at = edge.undecided * left + part.size, now
+    edge.usual_undecided += (edge.undecided - edge.usual_undecided) / 256
+
+
+@inlined
+def note_write(rules: EdgeRules, edge: PartEdge, size: int) -> None:
+    """Count bytes that are wanted as written. A negative size takes that back."""
+    edge.bytes_written += size
+    write_budget.note_write(rules, edge, size)
+
+
+@inlined
+def count(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int, stretch: int) -> None:
+    """Add a part to the size of its stretch, or of its video if `stretch` is NONE."""
+    part, links = tables.parts.rows[number], tables.parts.links
+    part.counted, part.stretch = True, stretch
+    if stretch == NONE:
+        video.first_part = appended(links, OWNED, video.first_part, number)
+        part.wanted = video.place != NONE
+    else:
+        owner = tables.stretches[stretch]
+        owner.first_part = appended(links, OWNED, owner.first_part, number)
+        part.wanted = owner.wanted
+    _resize(edge, video, tables, part, 1)
+
+
+@inlined
+def uncount(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int) -> None:
+    part, links = tables.parts.rows[number], tables.parts.links
+    _resize(edge, video, tables, part, -1)
+    if part.stretch == NONE:
+        video.first_part = removed(links, OWNED, video.first_part, number)
+    else:
+        owner = tables.stretches[part.stretch]
+        owner.first_part = removed(links, OWNED, owner.first_part, number)
+    part.counted, part.stretch = False, NONE
+
+
+@inlined
+def make_spare(
+    rules: EdgeRules, edge: PartEdge, tables: PartArrays, number: int, now: float
+) -> None:
+    _stop_lingering(edge, tables, number)
+    tables.parts.rows[number].grace_until = now + rules.delay + SHORTEST_HOLD_SECONDS
+    disk.enqueue(edge, tables.parts, number, SPARE)
+
+
+@inlined
+def set_wanted(tables: PartArrays, first: int, wanted: bool) -> None:
+    """Tell the parts of a stretch or a video, given its first, whether it is wanted."""
+    number = first
+    while number != NONE:
+        tables.parts.rows[number].wanted = wanted
+        number = following(tables.parts.links, OWNED, first, number)
+
+
+@inlined
+def release(rules: EdgeRules, edge: PartEdge, tables: PartArrays, first: int, now: float) -> None:
+    """Make spare the parts of a stretch or a video that is no longer wanted, given its first."""
+    number = first
+    while number != NONE:
+        tables.parts.rows[number].wanted, tables.parts.rows[number].was_wanted = False, True
+        make_spare(rules, edge, tables, number, now)
+        number = following(tables.parts.links, OWNED, first, number)
+
+
+@inlined
+def make_room(group: PartGroup, edge: PartEdge, tables: PartArrays, now: float) -> None:
+    """Remove parts as the agent and the cache would."""
+    parts, level = tables.parts.rows, disk.removal_level(edge, group.rules.has_budget)
+    while True:
+        number = disk.next_victim(edge, tables.parts, level, now)
+        if number == NONE:
+            break
+        _drop(edge, tables, number)
+    # A consumer of whole videos may keep the misses of one hold before an admission. So a part
+    # lingers in its video's size for that long, even if it has left this model's disk.
+    kept_since = now if tables.partial else now - HOLD_SECONDS
+    while edge.first_lingering != NONE and parts[edge.first_lingering].missed_at < kept_since:
+        number, part = edge.first_lingering, parts[edge.first_lingering]
+        _stop_lingering(edge, tables, number)
+        if not part.wanted:
+            video = group.videos[part.video]
+            # What was seen of a video fades with its parts; see `trust` in `hit_density.py`.
+            video.audience *= 1 - part.size / max(video.size, part.size)
+            uncount(edge, video, tables, number)
+
+
+@compiled
+def merge_stretches(group: PartGroup, tables: PartArrays) -> None:
+    """Give every part directly to its video, for a job that no longer runs with --partial."""
+    for number in range(len(tables.parts.rows)):
+        if tables.parts.rows[number].stretch != NONE:
+            video = group.videos[tables.parts.rows[number].video]
+            uncount(group.edges[video.edge], video, tables, number)
+            count(group.edges[video.edge], video, tables, number, NONE)
+
+
+@inlined
+def _drop(edge: PartEdge, tables: PartArrays, number: int) -> None:
+    """Take a part off the disk. A wanted one stays counted, as its next miss brings it back."""
+    part = tables.parts.rows[number]
+    if part.on_disk:
+        disk.drop(edge, tables.parts, number)
+        part.was_wanted |= part.wanted
+        if part.was_wanted:
+            part.dropped_before = edge.dropped_wanted = edge.dropped_wanted + part.size
+        else:
+            part.dropped_before = edge.dropped_unwanted = edge.dropped_unwanted + part.size
+    else:
+        disk.enqueue(edge, tables.parts, number, NO_QUEUE)
+    part.lingers = True
+    edge.first_lingering = appended(tables.parts.links, QUEUED, edge.first_lingering, number)
+
+
+@inlined
+def _stop_lingering(edge: PartEdge, tables: PartArrays, number: int) -> None:
+    if tables.parts.rows[number].lingers:
+        tables.parts.rows[number].lingers = False
+        edge.first_lingering = removed(tables.parts.links, QUEUED, edge.first_lingering, number)
+
+
+@inlined
+def _resize(edge: PartEdge, video: PartVideo, tables: PartArrays, part: Part, sign: int) -> None:
+    if part.stretch != NONE:
+        stretch = tables.stretches[part.stretch]
+        stretch.size += sign * part.size
+        stretch.parts += sign
+        if not stretch.wanted:
+            return
+    video.size += sign * part.size
+    video.parts += sign
+    edge.used += sign * part.size if video.place != NONE else 0

@@ -1,0 +1,188 @@
+"""The loop that follows every viewing and every fetch at an edge.
+
+For each fetch it updates the modelled disk (`contents.py`) and the counts that priorities come from
+(`hit_density.py`, `stretches.py`). Then it lets `admission.py` decide.
+"""
+
+import numpy as np
+
+from operators.edges import write_budget
+from operators.edges.cache_model import disk
+from operators.edges.cache_model.disk import USED
+from operators.edges.demand import forecast
+from operators.edges.parts import admission, bounds, contents, hit_density, ranking, stretches
+from operators.edges.parts.tables import (
+    PartArrays,
+    PartGroup,
+    PartRequests,
+    PartVideo,
+    PartView,
+    is_followed,
+)
+from operators.edges.tables import (
+    EdgeEvents,
+    mark_changed,
+    view_of,
+)
+from operators.model.arrays import Ints
+from operators.model.compiled import compiled, inlined
+from operators.model.preload import AHEAD, preload
+from operators.stream.linked_lists import AFTER, BEFORE
+from operators.stream.record import (
+    NONE,
+)
+from operators.stream.updates import REQUEST
+
+
+@compiled
+def process(
+    group: PartGroup, tables: PartArrays, events: EdgeEvents, fetches: PartRequests, done: Ints
+) -> bool:
+    """Apply updates and fetches in time order. Within an instant, updates come first.
+
+    Return False if the pending changes need more room. `done` counts each edge's updates and
+    fetches, so that another call goes on from there.
+    """
+    limit = len(group.pending_changes.items) - most_changes(
+        len(group.videos), len(tables.stretches)
+    )
+    for number in range(len(group.edges)):
+        cache = view_of(group, number)
+        i, j = events.bounds[number] + done[number, 0], fetches.bounds[number] + done[number, 1]
+        updates_end, fetches_end = events.bounds[number + 1], fetches.bounds[number + 1]
+        while (i < updates_end or j < fetches_end) and group.pending_changes.length[0] <= limit:
+            _preload_ahead(group, tables, events, fetches, i, j)
+            is_update = j == fetches_end or (i < updates_end and events.due[i] <= fetches.due[j])
+            row = events.row[i] if is_update else fetches.row[j]
+            now = events.due[i] if is_update else fetches.due[j]
+            if now > cache.edge.changed_at:
+                bounds.write_listed(cache.edge, group.videos, tables, group.pending_changes)
+            if is_update:
+                _update(cache, tables, events, i)
+                i += 1
+            else:
+                _fetch(cache, tables, fetches, j)
+                j += 1
+            if group.videos[row].place != NONE:
+                ranking.rekey(cache, row, now)
+            if admission.is_due(group.rules, cache.edge, tables, now):
+                admission.decide(cache, tables, now)
+        done[number, 0], done[number, 1] = i - events.bounds[number], j - fetches.bounds[number]
+    return group.pending_changes.length[0] <= limit
+
+
+@compiled
+def most_changes(videos: int, stretches: int) -> int:
+    """Return the most changes that one fetch can add, and then a tick's pins and prefetches."""
+    return 2 * (2 * videos + stretches + 1)
+
+
+@compiled
+def mark_under_way(group: PartGroup, rows: Ints, now: float) -> None:
+    """Have held videos published again at the next tick, if their worth is about to fade."""
+    for row in rows:
+        video = group.videos[row]
+        if video.place != NONE and now - video.fetched_at < 10 * hit_density.UNDER_WAY_SECONDS:
+            mark_changed(group, row)
+
+
+@inlined
+def _preload_ahead(
+    group: PartGroup, tables: PartArrays, events: EdgeEvents, fetches: PartRequests, i: int, j: int
+) -> None:
+    if i + 2 < len(events.row):
+        preload(group.videos, events.row[i + 2])
+        preload(group.terms, events.row[i + 2])
+        preload(tables.stretches, group.videos[events.row[i + 1]].first_stretch)
+    if j + AHEAD < len(fetches.row):
+        preload(tables.parts.rows, fetches.part[j + AHEAD])
+        preload(tables.parts.links, fetches.part[j + AHEAD])
+        preload(tables.stretches, fetches.stretch[j + AHEAD])
+        soon = fetches.part[j + AHEAD // 2]
+        preload(tables.parts.links, tables.parts.links[soon, USED, BEFORE])
+        preload(tables.parts.links, tables.parts.links[soon, USED, AFTER])
+
+
+@inlined
+def _update(cache: PartView, tables: PartArrays, events: EdgeEvents, i: int) -> None:
+    group, row, now = cache.group, events.row[i], events.due[i]
+    video, count = group.videos[row], events.events[i]
+    if events.kind[i] == REQUEST:
+        ranking.note_viewing(cache, tables, row, now)
+        stretches.note_viewings(tables.stretch_reach[cache.number], video, tables, count)
+        if not ranking.has_wanted_stretches(video):
+            hit_density.note_viewings(tables.whole_reach[cache.number], video, count, now)
+    forecast.take_update(cache, events, i)
+
+
+@inlined
+def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -> None:
+    group, edge, row, now = cache.group, cache.edge, fetches.row[j], fetches.due[j]
+    video, part, size = group.videos[row], tables.parts.rows[fetches.part[j]], fetches.size[j]
+    edge.requests += 1
+    edge.bytes_requested += size
+    hit_density.note_fetch(video, now)
+    part.video, number = row, fetches.stretch[j]
+    if not size or size > edge.capacity:
+        return
+    is_new = number != NONE and tables.stretches[number].video == NONE
+    if is_new and not stretches.link(video, row, tables, number):
+        number = NONE
+    contents.make_room(group, edge, tables, now)
+    if number == NONE and part.on_disk:
+        hit_density.note_hit(tables.whole_reach[cache.number], video, part, size, now)
+    elif number == NONE:
+        age = now - part.missed_at if is_followed(edge, part, now) else np.inf
+        hit_density.note_miss(video, age)
+    _serve(cache, tables, video, fetches.part[j], number, size, now)
+    if number != NONE:
+        stretch, curve = tables.stretches[number], tables.stretch_reach[cache.number]
+        stretch.part_size = size
+        if stretches.note_fetch(edge, curve, tables, number, fetches.position[j], now):
+            admission.add_candidate(edge, tables, number)
+        if stretch.wanted:
+            video.least_reach = min(video.least_reach, stretch.reach)
+    elif not ranking.has_wanted_stretches(video):
+        hit_density.update_reach(tables.whole_reach[cache.number], video)
+        if video.place == NONE and video.first_stretch == NONE:
+            admission.consider_video(cache, tables, row, now)
+    if not part.wanted:
+        admission.note_refusal(edge, size)
+    contents.make_room(group, edge, tables, now)
+
+
+@inlined
+def _serve(
+    cache: PartView,
+    tables: PartArrays,
+    video: PartVideo,
+    number: int,
+    stretch: int,
+    size: int,
+    now: float,
+) -> None:
+    """Count a hit, or store a miss. A part that has grown or has a new owner is counted anew."""
+    rules, edge, part = cache.group.rules, cache.edge, tables.parts.rows[number]
+    stored = part.size if part.on_disk else 0
+    if stored:
+        edge.hits += 1
+        edge.bytes_hit += size
+        disk.touch(edge, tables.parts, number)
+        if size <= stored and part.stretch == stretch:
+            return
+    else:
+        write_budget.note_miss(rules, edge, size, now)
+    if part.counted:
+        size = max(size, part.size)  # an aborted response is smaller than its part
+        contents.uncount(edge, video, tables, number)
+    part.size = size
+    contents.count(edge, video, tables, number, stretch)
+    if stored:
+        edge.stored += size - stored
+    else:
+        contents.store(rules, edge, tables, number, now)
+    if part.wanted:
+        contents.note_write(rules, edge, size - stored)
+        mark_changed(cache.group, part.video)
+    else:
+        contents.make_spare(rules, edge, tables, number, now)
