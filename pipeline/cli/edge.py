@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from pipeline.cli.flag_warnings import warn_unused
 from pipeline.cli.options import with_settings
+from pipeline.common.settings import missing
 from pipeline.edge.settings import EdgeSettings
 from pipeline.errors import HrsError
 from pipeline.job.settings import LogSettings
@@ -30,6 +31,7 @@ from pipeline.urls.settings import NamingSettings
     kafka=KafkaSettings,
     topics=TopicSettings,
     logs=LogSettings,
+    hidden=("per_host",),  # only there to be refused
 )
 def edge(
     settings: EdgeSettings,
@@ -70,8 +72,6 @@ def edge(
     from pipeline.edge.backends import site_of
 
     site = site_of(settings, trace)
-    if trace.per_host:
-        raise HrsError("--per-host: the agent tells videos by their paths alone")
     if print_config or print_additions:
         from pipeline.edge.backends.nginx import config
 
@@ -98,16 +98,12 @@ def edge(
     agent.run(site, KafkaDecisions(kafka), sink if settings.send_log else None, stop, from_end)
 
 
-# Videos are told apart by their paths alone, so the flag is only there to be refused.
-for _option in edge.params:
-    if isinstance(_option, click.Option) and _option.name == "per_host":
-        _option.hidden = True
-
-
 def _run_files(settings: EdgeSettings, kafka: KafkaSettings, print_config: bool) -> None:
     from pipeline.edge.backends.files.agent import FilesAgent
     from pipeline.edge.backends.files.site import FilesSite
 
+    if not settings.video_paths:
+        raise missing("video_paths")
     if settings.dry_run:  # a warning would come too late
         raise HrsError("--dry-run needs --store proxy-cache or --store purge")
     site = FilesSite(settings)

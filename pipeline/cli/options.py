@@ -27,7 +27,7 @@ Command = Callable[..., Any]
 # The placeholder that the help shows for a text value, by how the setting's name ends.
 METAVARS = {
     "SIZE": ("capacity", "size", "limit", "min_free"),
-    "FILE": ("output", "init", "catalogue", "access_log", "origin_ca", "position"),
+    "FILE": ("output", "init", "catalogue", "access_log", "origin_ca", "conf", "position"),
     "DIR": ("state", "dir"),
     "NAME": ("edge", "topic", "zone", "group"),
     "TRACE": ("input",),
@@ -52,12 +52,15 @@ class Setting(click.Option):
         return (f"--[no-]{self.opts[0][2:]}", record[1]) if record and self.is_flag else record
 
 
-def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command], Command]:
+def with_settings(
+    *optional: str, hidden: tuple[str, ...] = (), **groups: type[Struct]
+) -> Callable[[Command], Command]:
     """Give a command `--config` and a flag for each field, and pass it each group by name.
 
     A group named in `optional` is passed as None if one of its required fields is missing. If
     there is a field `input`, the command's arguments are added to it. If two groups have a field
-    with the same name, they share a flag, which has the later group's description.
+    with the same name, they share a flag, which has the later group's description. The help
+    leaves out the `hidden` ones.
     """
     options = {
         setting.field.name: (group, setting)
@@ -92,7 +95,7 @@ def with_settings(*optional: str, **groups: type[Struct]) -> Callable[[Command],
 
         decorated: Command = with_groups
         for group, setting in reversed(options.values()):
-            decorated = _option(group, setting)(decorated)
+            decorated = _option(group, setting, setting.field.name in hidden)(decorated)
         if "input" in options:
             decorated = click.argument("traces", metavar="[TRACE]...", nargs=-1)(decorated)
         return click.option(
@@ -109,7 +112,9 @@ def _flags_only() -> list[str]:
     return [flag for param in params if not isinstance(param, Setting) for flag in param.opts]
 
 
-def _option(group: type[Struct], setting: Declaration) -> Callable[[Command], Command]:
+def _option(
+    group: type[Struct], setting: Declaration, hidden: bool
+) -> Callable[[Command], Command]:
     name, default, description = setting.field.name, setting.field.default, setting.description
     flag = flag_of(name)
     if default not in (NODEFAULT, None, False, "", ()):
@@ -117,7 +122,12 @@ def _option(group: type[Struct], setting: Declaration) -> Callable[[Command], Co
         shown = ",".join(f"{v:.6g}" if isinstance(v, float) else str(v) for v in values)
         description += f"  [default: {'on' if default is True else shown}]"
     option = functools.partial(
-        click.option, cls=Setting, group=group.__name__, declared=setting, help=description
+        click.option,
+        cls=Setting,
+        group=group.__name__,
+        declared=setting,
+        hidden=hidden,
+        help=description,
     )
     match setting.kind:
         case inspect.BoolType():

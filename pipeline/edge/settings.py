@@ -6,7 +6,7 @@ from msgspec import Meta
 
 from operators.settings import about
 from pipeline.common.settings import missing
-from pipeline.urls.settings import DRIVEN, EdgeName, Templates
+from pipeline.urls.settings import DRIVEN, EdgeName, VideoNames
 
 MIN_FREE = "1GB"  # of the files store
 ON_NGINX = ("proxy-cache", "files")
@@ -19,12 +19,11 @@ class FollowSettings(EdgeName, frozen=True, kw_only=True):
     )
 
 
-class EdgeSettings(EdgeName, frozen=True, kw_only=True):
+class EdgeSettings(VideoNames, frozen=True, kw_only=True):
     store: Annotated[
         Literal["proxy-cache", "purge", "files"],
         about("Drive nginx's proxy_cache, a cache that takes PURGE, or plain files."),
     ] = "files"
-    video_paths: Annotated[Templates, Meta(min_length=1)]
     cache_dir: Annotated[
         str | None,
         about("The folder of each proxy_cache_path; for files, an empty one.", store=ON_NGINX),
@@ -76,6 +75,11 @@ class EdgeSettings(EdgeName, frozen=True, kw_only=True):
         str | None,
         about("The cache's size, one for each zone. Remove only when it is full.", store=DRIVEN),
     ] = None
+    min_uses: Annotated[
+        int,
+        Meta(ge=1, le=1000),
+        about("The cache's proxy_cache_min_uses.", store="proxy-cache", loud=True),
+    ] = 1
     write_budget: Annotated[
         str | None,
         about(
@@ -135,3 +139,5 @@ class EdgeSettings(EdgeName, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not self.edge:
             raise missing("edge")
+        if not (self.video_paths or self.video_pattern):
+            raise missing("video_paths")

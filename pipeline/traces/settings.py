@@ -52,9 +52,6 @@ class TraceSettings(NamingSettings, frozen=True, kw_only=True):
     decimal: Annotated[
         Literal["point", "comma"] | None, Meta(description="The decimal mark of a time like 1,234.")
     ] = None
-    video_pattern: Annotated[
-        str | None, Meta(description="A regular expression whose group takes the id from a URL.")
-    ] = None
     position_pattern: Annotated[
         str | None,
         Meta(description="A regular expression whose group is the position in a part's name."),

@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 from pipeline.urls.patterns import GuardedPattern
 
+ANY = "*"  # in --part-query, every parameter
 _WORD_CHARACTER = re.compile(r"[^\W_]")
 
 
@@ -37,7 +38,9 @@ class PartNamer:
 
     def kept_query(self, query: str) -> str:
         pairs = query.split("&")
-        return "&".join(sorted(p for p in pairs if p.partition("=")[0] in self._parameters))
+        if ANY not in self._parameters:
+            pairs = [pair for pair in pairs if pair.partition("=")[0] in self._parameters]
+        return "&".join(sorted(pairs))
 
 
 def _after(path: str, video: str) -> str:

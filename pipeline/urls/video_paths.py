@@ -2,41 +2,71 @@
 
 import re
 from collections.abc import Sequence
-from urllib.parse import unquote
+from urllib.parse import quote, unquote
 
 from pipeline.errors import HrsError
+from pipeline.urls.patterns import GuardedPattern
 
 SLOT = "{video}"
+SLOTS = re.compile(r"\{video\}(?:/\{video\})*")  # one for each folder of an id
 FOLDER = r"/(?:\*(?=/)|[\w~-][\w.~-]*)"
-TEMPLATE = re.compile(rf"(?:{FOLDER})*/(?!\.)[\w.~-]*\{{video\}}[\w.~-]*(?:{FOLDER})*", re.ASCII)
-VIDEO = "([^/.][^/]*)"
+TEMPLATE = re.compile(
+    rf"(?:{FOLDER})*/(?!\.)[\w.~-]*{SLOTS.pattern}(?:[\w.~-]\*?)*(?:{FOLDER})*", re.ASCII
+)
+NAME = "[^/.][^/]*"
+UNESCAPED = "/!$&'()*+,;=:@"  # as players leave them in a path
 
 
 class VideoPaths:
-    """A template whose id names a folder stands for every file below it.
+    """Tells the video of a path. A template whose id names a folder stands for every file below it.
+
+    `pattern` is --video-pattern, which goes before the templates.
 
     >>> VideoPaths(["/vod/*/{video}/index.m3u8"]).video_of("/vod/2024/caf%C3%A9/hd/1.ts")
     'café'
+    >>> paths = VideoPaths(["/tv/{video}/{video}/index.m3u8", "/live/{video}-*.ts"])
+    >>> paths.video_of("/tv/show/e01/hd/1.ts"), paths.video_of("/live/my-show-5.ts")
+    ('show/e01', 'my-show')
     """
 
-    def __init__(self, templates: Sequence[str]) -> None:
+    def __init__(self, templates: Sequence[str], pattern: str | None = None) -> None:
+        self.templates = templates
         #: Tried in order on a decoded path. They mean the same to Python, PCRE and RE2.
-        self.patterns = [pattern_of(template) for template in templates]
+        self.patterns = [pattern_of(template, nested=True) for template in templates]
+        self._compiled = [re.compile(pattern) for pattern in self.patterns]
+        self._own = GuardedPattern(pattern, "--video-pattern") if pattern else None
 
     def video_of(self, path: str) -> str | None:
+        if self._own and (found := self._own.search(path)):
+            named = found.groupdict().get("video")
+            if video := named or next(filter(None, found.groups() or [found[0]]), None):
+                return unquote(video)
         decoded = unquote(path, errors="surrogateescape")
-        matches = (re.match(pattern, decoded) for pattern in self.patterns)
-        return next((match[1] for match in matches if match), None)
+        return next((found[1] for one in self._compiled if (found := one.match(decoded))), None)
 
 
-def pattern_of(template: str) -> str:
-    """Return a regular expression whose one group is the video."""
+def pattern_of(template: str, nested: bool = False) -> str:
+    """Return a regular expression whose one group is the video.
+
+    Unless `nested`, the id is one name, and the template can be filled in to give a file's path.
+    """
     if not TEMPLATE.fullmatch(template):
         raise HrsError(
             f"--video-paths has {template!r}, but expected a file's path of letters, digits and "
-            f"-._~ with one {SLOT} and * for any one folder, such as /files/{SLOT}.mp4 or "
-            f"/hls/*/{SLOT}/index.m3u8"
+            f"-._~ with {SLOT} for the id and * for any one folder, such as /files/{SLOT}.mp4, "
+            f"/hls/*/{SLOT}/index.m3u8 or /tv/{SLOT}/{SLOT}/index.m3u8"
         )
-    before, after = template.replace(".", r"\.").split(SLOT)
+    before, after = SLOTS.split(template.replace(".", r"\."))
     ending, is_folder, _ = after.partition("/")
-    return f"^{before.replace('*', '[^/]+')}{VIDEO}{ending}{'/' if is_folder else '$'}"
+    if not nested and (template.count(SLOT) > 1 or "*" in ending):
+        raise HrsError(f"--video-paths has {template!r}, which needs --store proxy-cache or purge")
+    video = "/".join([NAME] * template.count(SLOT))
+    before, ending = before.replace("*", "[^/]+"), ending.replace("*", "[^/]+")
+    return f"^{before}({video}){ending}{'/' if is_folder else '$'}"
+
+
+def path_of(template: str, video: str) -> str | None:
+    """Fill in a template. Return None if the id has too few or too many folders for it."""
+    if video.count("/") + 1 != template.count(SLOT):
+        return None
+    return SLOTS.sub(lambda _: quote(video, UNESCAPED, errors="replace"), template)

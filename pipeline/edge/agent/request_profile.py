@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote, urlsplit
 
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.prefetch.playlists import UNESCAPED, Rendition
-from pipeline.urls.video_paths import SLOT, pattern_of
+from pipeline.urls.video_paths import SLOT, path_of, pattern_of
 
 LEAST_SHARE = 0.25  # of viewers, for a rendition to be worth a prefetch
 MOST_COUNTED = 20_000
@@ -20,7 +20,7 @@ class RequestProfile:
     """Counts files by their names within a video, as in `720p/index.m3u8`. Safe across threads."""
 
     def __init__(self, templates: Sequence[str]) -> None:
-        self._templates = {template: re.compile(pattern_of(template)) for template in templates}
+        self._templates = {one: re.compile(pattern_of(one, nested=True)) for one in templates}
         self._files: Counter[str] = Counter()
         self._headers: Counter[tuple[tuple[str, str], ...]] = Counter()
         self._entries: Counter[tuple[str, str]] = Counter()  # a template, and it with * filled in
@@ -50,8 +50,8 @@ class RequestProfile:
             filled = [entry for entry, _ in self._entries.most_common()]
         for template in self._templates:
             usual = [path for own, path in filled if own == template][:FOLDERS_TRIED]
-            for path in usual if "*" in template else [template]:
-                yield path.replace(SLOT, quote(video, UNESCAPED, errors="replace"))
+            paths = usual if "*" in template else [template]
+            yield from filter(None, (path_of(path, video) for path in paths if "*" not in path))
 
     def popular(self, renditions: Sequence[Rendition]) -> Sequence[Rendition]:
         """Return the renditions that viewers use in other videos, or else the first one."""

@@ -14,3 +14,5 @@ class ServedRequest(NamedTuple):
     headers: dict[str, str]  # those that the log has as name="value", such as the host
     first: int = 0  # the first byte of a partial response
     length: int = 0  # of the whole file; 0 if the log does not tell
+    key: str = ""  # the cache's own key, if it is logged. Unlike the rest, it is decoded as UTF-8
+    slice_bytes: int | None = None  # if it is logged; 0 where files are not sliced

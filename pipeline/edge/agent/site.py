@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from operators.settings import HOLD_SECONDS, SHORTEST_HOLD_SECONDS, parse_write_budget
 from pipeline.edge.agent.backend import CacheBackend, Check
 from pipeline.edge.agent.index import CacheIndex, Wants
@@ -14,6 +16,7 @@ from pipeline.edge.settings import EdgeSettings
 from pipeline.edge.validation import checked_address, checked_bytes, checked_path
 from pipeline.errors import HrsError
 from pipeline.traces.settings import TraceSettings
+from pipeline.urls.cache_keys import split_key
 from pipeline.urls.part_names import PartNamer
 from pipeline.urls.video_paths import VideoPaths
 
@@ -25,11 +28,15 @@ class Site(ABC):
     agent_dir: Path
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
+        if trace.per_host:
+            raise HrsError("--per-host: the agent tells videos by their paths alone")
+        # Beside a pattern, templates only say what to prefetch.
+        trace = replace(trace, video_paths=()) if trace.video_pattern else trace
         self.settings, self.trace = settings, trace
         self.slice_size = trace.slice_size or self.usual_slice_size
         self.slice_bytes = _slice_bytes(self.slice_size)  # 0 if the cache stores whole files
         self.namer = PartNamer(self.trace.part_query, self.trace.token_pattern)
-        self.paths = VideoPaths(settings.video_paths)
+        self.paths = VideoPaths(settings.video_paths, settings.video_pattern)
         self.listen = checked_address("--listen", settings.listen)
         self.prefetch_address = checked_address(
             "--prefetch-address", settings.prefetch_address or self.listen
@@ -72,6 +79,11 @@ class Site(ABC):
             settings.hold_seconds or grace, settings.max_silence, self.max_sizes, writeback
         )
 
+    def video_rules(self) -> object:
+        """Return the settings that decide the video of a path, for `index_fingerprint`."""
+        paths, pattern = self.settings.video_paths, self.settings.video_pattern
+        return (paths, pattern) if pattern else paths
+
     def naming(self) -> str:
         """Return the settings that decide the names of parts."""
         return repr((self.trace.part_query, self.trace.token_pattern))
@@ -82,9 +94,21 @@ class Site(ABC):
         video = self.paths.video_of(target.partition("?")[0])
         return video, self.namer.name(target, video) if video else ""
 
+    def parts_of(self, request: ServedRequest) -> tuple[str | None, list[str]]:
+        """Return a request's video, and the names of the parts that it was served from."""
+        if not request.key:
+            video, file = self.part_of(request.target)
+            return video, self.slices_of(file, request) or [file]
+        target, first_byte = split_key(request.key)
+        video = self.paths.video_of(target.partition("?")[0])
+        file = self.namer.name(target, video) if video else ""
+        whole = file if first_byte is None else f"{file}@{first_byte}"
+        return video, self.slices_of(file, request) or [whole]
+
     def slices_of(self, file: str, request: ServedRequest) -> list[str]:
         """Return the names of the slices that a response was served from."""
-        size, first = self.slice_bytes, request.first
+        size = self.slice_bytes if request.slice_bytes is None else request.slice_bytes
+        first = request.first
         starts = range(first - first % size, first + max(request.bytes, 1), size) if size else ()
         return [f"{file}@{start}" for start in starts]
 

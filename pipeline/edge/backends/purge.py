@@ -45,7 +45,7 @@ class PurgeSite(Site):
         return PurgedCache(self, index)
 
     def index_fingerprint(self) -> str:
-        return repr((self.settings.store, self.settings.video_paths, self.settings.ignore_query))
+        return repr((self.settings.store, self.video_rules(), self.settings.ignore_query))
 
 
 class PurgedCache:

@@ -26,7 +26,7 @@ class NginxSite(Site):
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
         super().__init__(settings, trace)
-        self.keys = KeyParser(settings.video_paths, settings.key_pattern, self.namer)
+        self.keys = KeyParser(self.paths, settings.key_pattern, self.namer)
         self.zones = list(zones_of(settings, self.max_sizes))
         agent_dir = settings.agent_dir or f"{self.zones[0].folder}-agent"
         self.agent_dir = Path(checked_path("--agent-dir", agent_dir))
@@ -37,7 +37,7 @@ class NginxSite(Site):
         return NginxCache(self, index, wants, status)
 
     def index_fingerprint(self) -> str:
-        return repr((self.settings.store, self.settings.video_paths, self.settings.key_pattern))
+        return repr((self.settings.store, self.video_rules(), self.settings.key_pattern))
 
     def connection_checks(self) -> Iterator[Check]:
         yield checks.of_control(self)

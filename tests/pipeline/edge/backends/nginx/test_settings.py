@@ -5,9 +5,10 @@ from click.testing import CliRunner
 
 from pipeline.cli.main import hrs
 from pipeline.urls.cache_keys import KeyParser
+from pipeline.urls.video_paths import VideoPaths
 from tests.support.driven import Driven
 
-KEYS = KeyParser(["/files/{video}.mp4", "/vod/*/{video}/index.m3u8", "/raw/{video}"])
+KEYS = KeyParser(VideoPaths(["/files/{video}.mp4", "/vod/*/{video}/index.m3u8", "/raw/{video}"]))
 
 
 @pytest.mark.parametrize(
