@@ -34,10 +34,12 @@ HOLD_SECONDS, SHORTEST_HOLD_SECONDS = 60.0, 1.0
 
 _PREFIXES = "kmgtp"
 _BYTES = re.compile(rf"(\d+(?:\.\d+)?) *(?:([{_PREFIXES}])(i?))?b", re.IGNORECASE)
+_NGINX_BYTES = re.compile(r"(\d+)([mg])", re.IGNORECASE)  # not 10k, which could be videos
 _BUDGET = re.compile(r"(\d+\.?\d*|\.\d+) *(%|dwpd)", re.IGNORECASE)
 _LARGEST = 2**60  # leaves room for sums in 64 bits
 
 Positive = Annotated[float, Meta(gt=0, le=1e9)]
+MinUses = Annotated[int, Meta(ge=1, le=1000)]  # nginx counts uses in 10 bits
 NonNegative = Annotated[float, Meta(ge=0, le=1e9)]
 
 
@@ -149,10 +151,10 @@ class Capacity(NamedTuple):
 
 
 def parse_capacity(text: str) -> Capacity:
-    """Read a number of videos (`200`) or of bytes (`500GB`, `1.5 TiB`)."""
+    """Read a number of videos (`200`) or of bytes (`500GB`, `1.5 TiB`, or nginx's `120m`)."""
     text = text.strip()
     amount = 0
-    if match := _BYTES.fullmatch(text):
+    if match := _BYTES.fullmatch(f"{text}iB" if _NGINX_BYTES.fullmatch(text) else text):
         number, prefix, binary = match.groups()
         power = _PREFIXES.index(prefix.lower()) + 1 if prefix else 0
         amount = int(Decimal(number) * (1024 if binary else 1000) ** power)
@@ -189,6 +191,20 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
     parts: Annotated[bool, about(ABOUT_PARTS)] = False
     partial: Annotated[bool, about(ABOUT_PARTIAL)] = False
     edge_capacity: Annotated[dict[str, str], about("One edge's own capacity; repeatable.")] = {}
+    min_uses: Annotated[
+        MinUses,
+        about("The cache's proxy_cache_min_uses. Above 1, the job also chooses what is stored."),
+    ] = 1
+    edge_min_uses: Annotated[
+        dict[str, MinUses], about("One edge's own --min-uses; repeatable.")
+    ] = {}
+    shield: Annotated[
+        dict[str, str], about("NAME=A,B: those edges' misses go to the cache NAME; repeatable.")
+    ] = {}
+    control_edges: Annotated[
+        tuple[str, ...],
+        about("Edges that are measured but not driven, to test the baseline.", parts=True),
+    ] = ()
     objective: Annotated[
         Literal["hits", "bytes"] | None,
         about("Rank by expected hits, or by bytes saved; hits unless --parts is given."),
@@ -198,7 +214,7 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
         str | None,
         about(
             "Limit admissions to a share of the misses (30%) or drive writes per day (3dwpd). "
-            "Disk writes fall only if the proxy-cache agent is given it too, and may exceed it."
+            "It limits disk writes under --min-uses; otherwise they may exceed it."
         ),
     ] = None
     prefetch_budget: Annotated[
@@ -230,6 +246,29 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
                 raise ValueError(f"--parts needs {place} in bytes, such as 500GB, not {text!r}")
         if self.write_budget is not None:
             parse_write_budget(self.write_budget)
+        self._check_shields()
+
+    def _check_shields(self) -> None:
+        behind: dict[str, str] = {}
+        for shield, edges in self.shields.items():
+            if not edges:
+                raise ValueError(f"--shield {shield} names no edge: write {shield}=A,B")
+            for edge in edges:
+                if edge in self.shield:
+                    raise ValueError(f"--shield {shield}: {edge!r} is a shield itself")
+                if behind.setdefault(edge, shield) != shield:
+                    raise ValueError(f"--shield: {edge!r} is given to {behind[edge]} and {shield}")
+
+    @property
+    def shields(self) -> dict[str, tuple[str, ...]]:
+        """The edges whose misses go to each shield."""
+        return {
+            shield: tuple(filter(None, map(str.strip, edges.split(","))))
+            for shield, edges in self.shield.items()
+        }
+
+    def min_uses_of(self, edge: str) -> int:
+        return self.edge_min_uses.get(edge, self.min_uses)
 
     @property
     def budget(self) -> WriteBudget:

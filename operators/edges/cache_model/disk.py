@@ -1,11 +1,13 @@
 """What a cache has on its disk, and what it drops next.
 
-The cache stores every miss, and drops its least recently used entry when it is full. That alone is
-plain nginx. An agent adds three rules:
+The cache stores a miss at its `min_uses`-th use, and until then keeps only its key. When it is
+full, it drops its least recently used entry, be that a file or a key. That alone is plain nginx. An
+agent adds four rules:
 
-1. A new entry has a grace period, in which the decision on it arrives.
+1. A new file has a grace period, in which the decision on it arrives.
 2. After that, an entry that the decisions do not want is *spare*. It still serves hits.
 3. Above a level, the agent removes the entry that has been spare and idle longest.
+4. A wanted entry is stored at its next miss, whatever its uses.
 
 The job's totals, its baseline and `hrs compare` all use these functions.
 """
@@ -18,7 +20,7 @@ from operators.model.arrays import Ints
 from operators.model.compiled import inlined
 from operators.settings import FULL_SHARE
 from operators.stream.linked_lists import appended, moved_last, removed
-from operators.stream.record import NONE, Int8, Keyed, Record, Row, Rows
+from operators.stream.record import NONE, Int8, Int16, Keyed, Record, Row, Rows
 
 # The linked lists that an entry may be in: the LRU order, one of the queues, and its owner's.
 USED, QUEUED, OWNED = range(3)
@@ -27,6 +29,7 @@ NO_QUEUE, SPARE, IN_GRACE = range(3)
 
 class Disk(Record):
     capacity: int = 0
+    min_uses: int = 1
     stored: int = 0  # bytes, wanted or not
     least_recent: Row = NONE
     first_spare: Row = NONE
@@ -39,6 +42,7 @@ class Entry(Keyed):
     size: int = 0
     grace_until: float = -np.inf
     on_disk: bool = False
+    uses: Int16 = 0  # above 0 while the cache has its key but no file
     wanted: bool = False
     queue: Int8 = NO_QUEUE
 
@@ -62,12 +66,12 @@ def no_links(lists: int) -> Ints:
 
 
 @inlined
-def removal_level(disk: Disk, removes_early: bool) -> float:
+def removal_level(disk: Disk, has_budget: bool) -> float:
     """Return the bytes above which the agent removes what is spare.
 
-    One that saves writes by removing early does so whatever the room.
+    If every miss is stored, it can save writes only by removing them early, whatever the room.
     """
-    return 0.0 if removes_early else FULL_SHARE * disk.capacity
+    return 0.0 if has_budget and disk.min_uses == 1 else FULL_SHARE * disk.capacity
 
 
 @inlined
@@ -79,9 +83,44 @@ def touch(disk: Disk, entries: Entries[Entry], row: int) -> None:
 
 
 @inlined
+def is_known(entry: Entry) -> bool:
+    """Whether the cache has it, as a file or as a key."""
+    return entry.on_disk or entry.uses > 0
+
+
+@inlined
+def miss(disk: Disk, entries: Entries[Entry], row: int, size: int, prepared: bool) -> bool:
+    """Count a miss, and return whether it was stored. It is `prepared` if the agent wants that."""
+    entry = entries.rows[row]
+    if prepared or entry.uses + 1 >= disk.min_uses:
+        store(disk, entries, row, size)
+        return True
+    if entry.uses:
+        touch(disk, entries, row)
+    else:
+        disk.least_recent = appended(entries.links, USED, disk.least_recent, row)
+    entry.uses, entry.grace_until = entry.uses + 1, -np.inf
+    return False
+
+
+@inlined
+def driven_miss(
+    disk: Disk, entries: Entries[Entry], row: int, size: int, prepared: bool, grace_until: float
+) -> bool:
+    """The same with an agent: a new file begins its grace period, and a key alone is spare."""
+    is_stored = miss(disk, entries, row, size, prepared)
+    if is_stored:
+        entries.rows[row].grace_until = grace_until
+    enqueue(disk, entries, row, IN_GRACE if is_stored else SPARE)
+    return is_stored
+
+
+@inlined
 def store(disk: Disk, entries: Entries[Entry], row: int, size: int) -> None:
     """Put an entry on the disk, as the most recently used."""
     entry = entries.rows[row]
+    if entry.uses:
+        drop(disk, entries, row)
     entry.on_disk, entry.size, entry.grace_until = True, size, -np.inf
     disk.stored += size
     disk.least_recent = appended(entries.links, USED, disk.least_recent, row)
@@ -97,8 +136,8 @@ def resize(disk: Disk, entry: Entry, size: int) -> None:
 def drop(disk: Disk, entries: Entries[Entry], row: int) -> None:
     entry = entries.rows[row]
     enqueue(disk, entries, row, NO_QUEUE)
-    entry.on_disk = False
-    disk.stored -= entry.size
+    disk.stored -= entry.size * entry.on_disk
+    entry.on_disk, entry.uses = False, 0
     disk.least_recent = removed(entries.links, USED, disk.least_recent, row)
 
 
@@ -126,7 +165,7 @@ def obey(disk: Disk, entries: Entries[Entry], row: int, wanted: bool, now: float
     """Act on a decision that has arrived."""
     entry = entries.rows[row]
     entry.wanted = wanted
-    if entry.on_disk and not wanted and entry.queue != SPARE and entry.grace_until <= now:
+    if is_known(entry) and not wanted and entry.queue != SPARE and entry.grace_until <= now:
         enqueue(disk, entries, row, SPARE)
 
 

@@ -63,13 +63,21 @@ def test_errors_name_the_cause_and_the_place(config, text, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "amount"), [("500GB", 500 * 10**9), ("1.5 KiB", 1536), ("7b", 7), ("2tb", 2 * 10**12)]
+    ("text", "amount"),
+    [
+        ("500GB", 500 * 10**9),
+        ("1.5 KiB", 1536),
+        ("7b", 7),
+        ("120m", 120 << 20),
+        ("5G", 5 << 30),
+        ("2tb", 2 * 10**12),
+    ],
 )
 def test_sizes(text, amount):
     assert parse_capacity(text) == (amount, True)
 
 
-@pytest.mark.parametrize("text", ["0", "-5", "1.5", "5G", "", "1e3", "9999PB"])
+@pytest.mark.parametrize("text", ["0", "-5", "1.5", "10k", "", "1e3", "9999PB"])
 def test_what_is_no_capacity(text):
     with pytest.raises(ValueError, match="neither"):
         parse_capacity(text)
