@@ -1,7 +1,8 @@
 """Simulate a driven cache: nginx's `proxy_cache` of a given size, with the agent obeying HRS.
 
 The rules are those of `operators.edges.cache_model.disk`. A change acts `delay` seconds after its
-time, and a miss's grace period is one second longer than that.
+time, and a miss's grace period is one second longer than that. The agent can have a wanted part
+stored ahead of `min_uses` only once it can name it: its rendition has been asked for here before.
 """
 
 from typing import NamedTuple
@@ -25,13 +26,16 @@ from pipeline.evaluation.decision_log import (
 from pipeline.evaluation.edge_trace import NO_RENDITION, EdgeTrace
 from pipeline.evaluation.outcome import Outcome, Writes
 
+NAMING_SECONDS = 1  # from a rendition's first request until the agent has read it in the log
+
 
 class _Requests(NamedTuple):
     time: Floats
     item: Ints
     size: Ints
-    hit: Flags  # filled in, as is `admitted`
-    admitted: Flags  # a miss that was wanted when its grace period ended
+    hit: Flags  # filled in, as are the next two
+    written: Flags
+    admitted: Flags  # a write that was wanted when its grace period ended
 
 
 class _Item(Entry):
@@ -60,7 +64,8 @@ class _Decisions(NamedTuple):
 class _Cache(NamedTuple):
     disk: Disk
     items: Entries[_Item]
-    first_items: Ints  # by video: the list of those that the cache has
+    first_items: Ints  # by video: the list of those that the cache has, as a file or a key
+    first_missed: Floats  # by track
     level: float
 
 
@@ -71,7 +76,8 @@ def play_driven(
     delay: float,
     scored_from: float = -np.inf,
     prefetch: bool = False,
-    removes_early: bool = False,
+    has_budget: bool = False,
+    min_uses: int = 1,
 ) -> Outcome:
     """Play an edge's requests on a disk of `capacity` bytes. `prefetch` needs whole videos."""
     moves = log.moves
@@ -88,21 +94,22 @@ def play_driven(
         shaped_by=np.full(len(tracks), NONE),
         trimmed=np.zeros(videos, np.bool_),
     )
-    hit, admitted = np.zeros((2, len(edge)), np.bool_)
+    hit, written, admitted = np.zeros((3, len(edge)), np.bool_)
     items = _Item.array(count, video=video, track=track[:count], position=position, size=size)
     first = int(np.searchsorted(edge.time, scored_from))
     used = _play(
-        _Requests(edge.time, edge.item, edge.size, hit, admitted),
+        _Requests(edge.time, edge.item, edge.size, hit, written, admitted),
         decisions,
-        Disk.array(1, capacity=capacity),
+        Disk.array(1, capacity=capacity, min_uses=min_uses),
         Entries(items, no_links(3)[None].repeat(count, axis=0)),
         np.full(videos, NONE),
-        removes_early,
+        np.full(len(tracks), np.inf),
+        has_budget,
         float(delay),
         prefetch,
         first,
     )
-    writes = Writes.of_requests(edge, ~hit & (edge.size <= capacity))
+    writes = Writes.of_requests(edge, written)
     if (ahead := fetched > 0).any():
         writes = Writes.concat([writes, Writes(moves.time, moves.video, fetched, ahead)[ahead]])
         writes = writes[np.argsort(writes.time, kind="stable")]
@@ -133,13 +140,15 @@ def _play(
     disks: Rows[Disk],
     items: Entries[_Item],
     first_items: Ints,
-    removes_early: bool,
+    first_missed: Floats,
+    has_budget: bool,
     delay: float,
     prefetch: bool,
     first_scored: int,
 ) -> float:
     """Mark the hits. Return the bytes in use, summed over the scored requests."""
-    cache = _Cache(disks[0], items, first_items, disk.removal_level(disks[0], removes_early))
+    level = disk.removal_level(disks[0], has_budget)
+    cache = _Cache(disks[0], items, first_items, first_missed, level)
     move, used = 0, 0.0
     for row in range(len(requests.time)):
         now, number = requests.time[row], requests.item[row]
@@ -161,9 +170,8 @@ def _play(
             requests.hit[row] = True
             disk.touch(cache.disk, items, number)
         elif requests.size[row] <= cache.disk.capacity:
-            _store(cache, decisions, number, requests.size[row])
+            requests.written[row] = _miss(cache, decisions, number, requests.size[row], now, delay)
             items.rows[number].missed_by = row
-            disk.begin_grace(cache.disk, items, number, now + (SHORTEST_HOLD_SECONDS + delay))
             _make_room(cache, now)
     return used
 
@@ -191,7 +199,8 @@ def _apply(cache: _Cache, decisions: _Decisions, move: int, now: float, prefetch
         item = items.rows[video]
         if item.size <= cache.disk.capacity and not item.on_disk:
             decisions.fetched[move] = item.size
-            _store(cache, decisions, video, item.size)
+            _enlist(cache, decisions, video)
+            disk.store(cache.disk, items, video, item.size)
 
 
 @inlined
@@ -228,11 +237,25 @@ def _is_wanted(decisions: _Decisions, item: _Item) -> bool:
 
 
 @inlined
-def _store(cache: _Cache, decisions: _Decisions, number: int, size: int) -> None:
+def _miss(
+    cache: _Cache, decisions: _Decisions, number: int, size: int, now: float, delay: float
+) -> bool:
+    """Return whether the miss is stored."""
+    item = cache.items.rows[number]
+    _enlist(cache, decisions, number)
+    cache.first_missed[item.track] = min(cache.first_missed[item.track], now)
+    prepared = item.wanted and cache.first_missed[item.track] < now - NAMING_SECONDS
+    grace_until = now + (SHORTEST_HOLD_SECONDS + delay)
+    return disk.driven_miss(cache.disk, cache.items, number, size, prepared, grace_until)
+
+
+@inlined
+def _enlist(cache: _Cache, decisions: _Decisions, number: int) -> None:
+    """List an item under its video, so that later decisions reach it."""
     item, firsts = cache.items.rows[number], cache.first_items
-    disk.store(cache.disk, cache.items, number, size)
     item.wanted = _is_wanted(decisions, item)
-    firsts[item.video] = appended(cache.items.links, OWNED, int(firsts[item.video]), number)
+    if not disk.is_known(item):
+        firsts[item.video] = appended(cache.items.links, OWNED, int(firsts[item.video]), number)
 
 
 @inlined

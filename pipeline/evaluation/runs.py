@@ -71,9 +71,12 @@ def outcome_of(
     capacity = cache.capacity_of(edge.name)
     if not capacity.in_bytes:
         return play_ideal(edge, log.moves, capacity, cache.delay)
-    prefetch = cache.prefetch_budget > 0 and not cache.parts
-    early = any(cache.budget)
-    return play_driven(edge, log, capacity.amount, cache.delay, scored_from, prefetch, early)
+    return play_driven(
+        *(edge, log, capacity.amount, cache.delay, scored_from),
+        prefetch=cache.prefetch_budget > 0 and not cache.parts,
+        has_budget=any(cache.budget),
+        min_uses=cache.min_uses_of(edge.name),
+    )
 
 
 def _run_hrs(

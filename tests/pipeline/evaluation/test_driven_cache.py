@@ -1,4 +1,5 @@
 import random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from operators.settings import Capacity
 from pipeline.evaluation.decision_log import DecisionCollector
 from pipeline.evaluation.driven_cache import play_driven
 from pipeline.evaluation.policies.classic import lru_hits
+from pipeline.evaluation.policies.nginx import play_plain
 from pipeline.evaluation.workload import Workload
 
 DELAY, HOLD = 5, 6
@@ -53,55 +55,79 @@ def random_changes(draw, partial):
         yield change | {"stretches": {video: stretches() for video in reshaped}}
 
 
-def plain_disk(requests, changes, capacity):
-    """Follow the five rules with dictionaries, and ask `CacheMirror` what is wanted."""
-    mirror, stored, spare, hits, admitted = CacheMirror(), {}, {}, [], 0
+def plain_disk(requests, changes, capacity, min_uses):
+    """Follow the rules with dictionaries, and ask `CacheMirror` what is wanted.
+
+    A key with no file has the size 0. With `changes` None there is no agent.
+    """
+    mirror, known, spare, first_asked = CacheMirror(), {}, {}, {}
+    hits, written, admitted = [], 0, 0
     pairs = zip(requests.rendition, requests.position, strict=True)
     names = [rendition.replace("*", str(n)) or "index" for rendition, n in pairs]
-    events = [(c["time"] + DELAY, 1, n, c) for n, c in enumerate(numbered(changes))]
-    events += [(time, 0, row, None) for row, time in enumerate(requests.time)]
-    events += [(time + HOLD, 2, row, None) for row, time in enumerate(requests.time)]
+    events = [(time, 0, row, None) for row, time in enumerate(requests.time)]
+    if changes is not None:
+        events += [(c["time"] + DELAY, 1, n, c) for n, c in enumerate(numbered(changes))]
+        events += [(time + HOLD, 2, row, None) for row, time in enumerate(requests.time)]
 
     def make_room():
-        while spare and sum(size for size, *_ in stored.values()) > 0.99 * capacity:
+        while spare and sum(entry.size for entry in known.values()) > 0.99 * capacity:
             del spare[key := next(iter(spare))]
             if not mirror.wants(*key):
-                del stored[key]
-        while sum(size for size, *_ in stored.values()) > capacity:
-            del stored[next(iter(stored))]
+                del known[key]
+        while sum(entry.size for entry in known.values()) > capacity:
+            del known[next(iter(known))]
 
     for now, kind, row, change in sorted(events, key=lambda event: event[:3]):
         if change:
             for video in [*mirror.apply(change).evict, *mirror.trimmed]:
-                for key in sorted(stored, key=lambda key: stored[key][2]):
-                    if key[0] == video and stored[key][1] <= now and not mirror.wants(*key):
+                for key, entry in sorted(known.items(), key=lambda pair: pair[1].since):
+                    if key[0] == video and entry.held_until <= now and not mirror.wants(*key):
                         spare[key] = True
             continue
         key, size = (requests.video[row], names[row]), requests.size[row]
-        if kind == 0:
-            make_room()
-            hits.append(key in stored)
-            if key in spare:
-                spare[key] = spare.pop(key)
-            if key in stored or size <= capacity:
-                stored[key] = stored.pop(key, (size, now + HOLD, row))
-            make_room()
-        elif now < requests.time[-1] and stored.get(key, (0, 0, None))[2] == row:
-            admitted += size * mirror.wants(*key)
-            spare |= {} if mirror.wants(*key) else {key: True}
-    return hits, admitted
+        if kind == 2:
+            if now < requests.time[-1] and key in known and known[key].stored_by == row:
+                admitted += size * mirror.wants(*key)
+                spare |= {} if mirror.wants(*key) else {key: True}
+            continue
+        make_room()
+        new = SimpleNamespace(size=0, uses=0, since=row, held_until=-1, stored_by=None)
+        entry, was_spare = known.pop(key, new), spare.pop(key, False)
+        hits.append(entry.size > 0)
+        if size > capacity:
+            continue
+        known[key], entry.uses = entry, entry.uses + 1
+        is_named = first_asked.setdefault((key[0], requests.rendition[row]), now) < now - 1
+        if not entry.size and (entry.uses >= min_uses or (is_named and mirror.wants(*key))):
+            entry.size, entry.held_until, entry.stored_by = size, now + HOLD, row
+            written += size
+        elif was_spare or (not entry.size and changes is not None):
+            spare[key] = True
+        make_room()
+    return hits, written, admitted
 
 
+@pytest.mark.parametrize("min_uses", [1, 3])
 @pytest.mark.parametrize("partial", [False, True])
-def test_it_equals_a_plain_disk_that_asks_the_mirror(partial):
+def test_it_equals_a_plain_disk_that_asks_the_mirror(partial, min_uses):
     for seed in range(60):
         draw = random.Random(seed)
         requests, changes = random_requests(draw), list(random_changes(draw, partial))
         capacity = draw.choice([80, 300, 600, 1000])
-        edge, outcome = played(requests, changes, capacity)
-        hits, admitted = plain_disk(requests, changes, capacity)
-        assert (outcome.hit.tolist(), outcome.admitted_bytes) == (hits, admitted), seed
-        assert outcome.writes.size.sum() == edge.size[~outcome.hit & (edge.size <= capacity)].sum()
+        _, outcome = played(requests, changes, capacity, min_uses=min_uses)
+        found = outcome.hit.tolist(), outcome.writes.size.sum(), outcome.admitted_bytes
+        assert found == plain_disk(requests, changes, capacity, min_uses), seed
+
+
+@pytest.mark.parametrize("min_uses", [1, 2, 4])
+def test_plain_nginx_is_that_disk_with_no_agent(min_uses):
+    for seed in range(30):
+        draw = random.Random(seed)
+        requests, capacity = random_requests(draw), draw.choice([80, 300, 600, 1000])
+        [edge] = Workload.of([requests], parts=True).edges
+        outcome = play_plain(edge, Capacity(capacity, in_bytes=True), min_uses)
+        found = outcome.hit.tolist(), outcome.writes.size.sum(), 0
+        assert found == plain_disk(requests, None, capacity, min_uses), seed
 
 
 def test_with_everything_admitted_it_is_lru():
