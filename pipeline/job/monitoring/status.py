@@ -22,6 +22,7 @@ class EdgeInput:
     late: int = 0  # requests that came after the watermark
     log_delay: float | None = None  # recent seconds from a request to its arrival; None unless live
     clock_offset: float = 0.0  # seconds by which the edge's clock is ahead
+    duplicates: int = 0  # records that were dropped as copies of others
 
 
 @dataclass
@@ -31,6 +32,7 @@ class ReaderCounts:
     read: int = 0
     rejected: int = 0
     skipped: dict[str, int] = field(default_factory=dict)  # valid, but no video requests; by reason
+    duplicates: int = 0
     late: int = 0
     expired: int = 0  # removed by Kafka before they were read
     buffered: int = 0  # read, and waiting for the watermark
