@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from operators.settings import parse_capacity
+from pipeline.edge.settings import EdgeSettings
 from pipeline.errors import HrsError
 
 LISTEN = re.compile(r"(?:(?:[\w.*-]+|\[[0-9a-fA-F:]+\]):)?\d{1,5}", re.ASCII)
@@ -14,6 +15,14 @@ def required(flag: str, value: str | None) -> str:
         name = flag[2:].replace("-", "_")
         raise HrsError(f"{flag} is required (or HRS_{name.upper()}, or {name} in --config FILE)")
     return value
+
+
+def refuse_min_uses(settings: EdgeSettings) -> None:
+    if settings.min_uses > 1:
+        raise HrsError(
+            f"--store {settings.store} cannot choose which misses are stored, so it cannot obey "
+            "--min-uses. Use --store proxy-cache, or run the job and the agent without it"
+        )
 
 
 def checked_address(flag: str, text: str) -> str:

@@ -18,6 +18,7 @@ from pipeline.traces.settings import TraceSettings
 
 POLL_SECONDS = 0.05
 SAVE_SECONDS = 1.0  # a crash sends the lines of this long again
+MOST_UNCOMMITTED = 10_000  # requests, as a sink may keep them in memory
 
 
 class LogPosition(msgspec.Struct, frozen=True):
@@ -70,9 +71,10 @@ def send_log(
 
 
 def _for_a_while(tailer: LogTailer, stop: threading.Event) -> Iterator[Requests]:
-    end = time.monotonic() + SAVE_SECONDS
-    while not (stop.is_set() or tailer.ended or time.monotonic() > end):
+    end, room = time.monotonic() + SAVE_SECONDS, MOST_UNCOMMITTED
+    while room > 0 and not (stop.is_set() or tailer.ended or time.monotonic() > end):
         batches = tailer.poll()
+        room -= sum(map(len, batches))
         yield from batches or [Requests.of()]  # an empty batch lets the sink notice failures
-        if not batches:
+        if tailer.at_end:  # a poll costs as much for one line as for hundreds
             time.sleep(POLL_SECONDS)

@@ -172,20 +172,22 @@ def requests_in(cells: Cells) -> list[ServedRequest]:
     cached = each_value(cells, "cache" if cells.has("cache") else "status", read_cache_status)
     sent = np.maximum(read_sizes(cells, "bytes"), 0)
     ranges = response_ranges(cells, sent, codes == HTTPStatus.PARTIAL_CONTENT)
-    texts = (urls.written, urls.target, *map(cells.text, ("method", "agent", "host", "headers")))
+    roles = ("method", "agent", "host", "headers", "slice")
+    texts = (urls.written, urls.target, *map(cells.text, roles))
     numbers = (codes, sent, cached, ranges.first, ranges.total)
     rows = zip(*(t.to_pylist() for t in texts), *(n.tolist() for n in numbers), strict=True)
     requests = []
-    for url, target, method, agent, host, added, code, size, cache, first, total in rows:
+    for url, target, method, agent, host, added, slices, code, size, cache, first, total in rows:
         if not target.startswith("/") or (method or url).startswith(OTHER_METHODS):
             continue
         named = HEADER.findall(added)
         headers = {name: _unescaped(value) for name, value in named if value not in ("", "-")}
         if (host := found[1] if (found := URL_HOST.match(url)) else host) not in ("", "-"):
             headers["host"] = host
-        requests.append(
-            ServedRequest(_unescaped(target), code, size, agent, cache, headers, first, total)
-        )
+        key = headers.pop("key", "").encode("latin-1").decode(errors="surrogateescape")
+        stored_as = key, int(slices) if slices.isdecimal() else None
+        response = code, size, agent, cache, headers, first, total
+        requests.append(ServedRequest(_unescaped(target), *response, *stored_as))
     return requests
 
 

@@ -94,13 +94,17 @@ class _Agent:
         trace = replace(site.trace, slice_size=site.slice_size) if site.trace.parts else site.trace
         self._log = AccessLogFollower(site.access_log, trace, sink, index.note("log"))
         self._cache = site.open_cache(index, self._mirror.wants, status)
-        self._policy = RemovalPolicy(index, self._mirror, agent_dir, site.rules())
+        self._removes = settings.min_uses == 1
+        rules = site.rules()._replace(removes=self._removes)
+        self._policy = RemovalPolicy(index, self._mirror, agent_dir, rules)
+        self._changed: set[str] = set()  # under --min-uses, videos that the cache is yet to hear of
         self._worker = RemovalWorker(self._cache, index, status, settings.dry_run)
         self._profile = RequestProfile(settings.video_paths)
         self._prefetcher = PrefetchQueue(self._warm)
         self._prefetched: deque[ServedRequest] = deque()
         self._downloads = 0 if settings.dry_run else settings.downloads
         self._pause: str | None = "starting"
+        self._misses = 0  # since the last decision
         self._commit_at = 0.0
 
     def run(self, from_end: bool) -> None:
@@ -176,42 +180,51 @@ class _Agent:
         now = time.time()
         # What is queued now may admit what would be removed.
         is_ready = self._worker.is_ready() and self._decisions.empty()
-        if is_ready:
+        has_backlog = False
+        if is_ready and self._removes:
             self._worker.remove(self._policy.removals(now))
+            has_backlog = self._policy.has_backlog
+        elif is_ready and self._policy.may_act(now):
+            has_backlog = self._worker.keep_wanted(self._mirror, self._changed)
         self._report(now)
-        has_backlog = is_ready and self._policy.has_backlog
         return has_backlog or self._log.has_backlog or not self._decisions.empty()
 
     def _note_arrivals(self) -> None:
         old, new = self._log.read()
         if self._downloads:
             self._profile.learn([request for request in old + new if request.agent != AGENT])
-        if self._site.max_sizes:
+        if self._site.max_sizes and self._removes:
             self._note_hits(new)
+        self._misses += sum(request.cache_status == MISS for request in new)
         new += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
         for item in self._cache.arrivals(old, new):
             self._policy.on_store(item)
 
     def _note_hits(self, served: list[ServedRequest]) -> None:
-        now, slice_bytes = time.time(), self._site.slice_bytes or math.inf
+        now = time.time()
         for request in served:
             # The logged cache status is that of the first slice only.
-            if request.cache_status == MISS and request.bytes <= slice_bytes:
-                continue
-            video, file = self._site.part_of(request.target)
-            if video and request.status < 400:
-                for part in (file, *self._site.slices_of(file, request)):
-                    self._policy.on_hit(video, part, now)
+            size = self._site.slice_bytes if request.slice_bytes is None else request.slice_bytes
+            is_one_miss = request.cache_status == MISS and request.bytes <= (size or math.inf)
+            if not is_one_miss and request.status < 400:
+                video, parts = self._site.parts_of(request)
+                if not request.key:  # then a playlist may be whole, though the rest is sliced
+                    parts.append(parts[0].rpartition("@")[0])
+                for part in filter(None, parts) if video else ():
+                    self._policy.on_hit(video or "", part, now)
 
     def _apply(self, decision: Message | None) -> None:
         if decision is None:
             self._policy.on_caught_up()
+            self._changed.update(() if self._removes else self._mirror.videos)
         elif isinstance(decision, SuspendMessage):
             self._policy.on_suspension(decision)
         else:
-            update = self._consumer.apply(decision)
+            update, self._misses = self._consumer.apply(decision), 0
             if isinstance(decision, Contents) and decision.part != decision.parts:
                 return
+            if self._policy.caught_up and not self._removes:
+                self._changed.update(update.admit, update.evict, decision.stretches)
             for video in update.evict:
                 self._prefetcher.cancel(video)
             wanted = self._policy.on_decision(isinstance(decision, Change), update, time.time())
@@ -222,7 +235,8 @@ class _Agent:
         status, index, policy = self._status, self._index, self._policy
         pause = fault = policy.fault(now)
         # A quiet edge gets few decisions. Silence is an error only once misses pile up.
-        if fault and policy.in_step and policy.overdue(now) < BATCH:
+        misses = policy.overdue(now) if self._removes else self._misses
+        if fault and policy.in_step and misses < BATCH:
             fault = None
         if suspension := policy.suspension(now):
             pause = f"the job asks so until {time_text(suspension.until)}: {suspension.reason!r}"
@@ -274,7 +288,14 @@ class _Agent:
 
     def _warm(self, video: str) -> None:
         site = self._site
-        warmer = CacheWarmer(video, site.prefetch_address, site.paths, self._profile, self._status)
+        warmer = CacheWarmer(
+            video,
+            site.prefetch_address,
+            site.paths,
+            self._profile,
+            self._status,
+            site.settings.min_uses,
+        )
         try:
             warmer.run()
         finally:

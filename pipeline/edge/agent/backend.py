@@ -1,8 +1,9 @@
 """What the agent needs of a cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Literal, NamedTuple, Protocol
 
+from hrs_cache import CacheMirror
 from pipeline.edge.agent.index import CacheItem
 from pipeline.edge.agent.served import ServedRequest
 
@@ -42,6 +43,13 @@ class CacheBackend(Protocol):
         """Yield each item once it is gone, or with the reason why it will stay.
 
         Raises OSError for trouble that may pass.
+        """
+
+    def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
+        """Under --min-uses: have wanted parts stored at their next miss, and not evicted.
+
+        `changed` are the videos that decisions have named since the last call. Returns True if
+        work is left, and raises OSError for trouble that may pass.
         """
 
     def close(self) -> None: ...

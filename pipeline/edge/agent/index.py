@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from pipeline.errors import HrsError
 
-FORMAT = 2  # SQLite's user_version, which format 1 left at 0
+FORMAT = 3  # SQLite's user_version, which format 1 left at 0
 PRAGMAS = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = NORMAL;
@@ -20,7 +20,7 @@ BY_PART = "CREATE INDEX IF NOT EXISTS by_part ON items (video, part)"
 TABLES = f"""
 CREATE TABLE IF NOT EXISTS items (
     name TEXT, video TEXT, bytes INT, stored REAL, inode INT, sliced INT, since REAL,
-    part TEXT, zone INT, spare REAL, PRIMARY KEY (zone, name)
+    part TEXT, zone INT, spare REAL, key BLOB, PRIMARY KEY (zone, name)
 ) WITHOUT ROWID;
 {BY_PART};
 CREATE INDEX IF NOT EXISTS on_hold ON items (since) WHERE since IS NOT NULL;
@@ -31,16 +31,18 @@ PRAGMA user_version = {FORMAT};
 FROM_FORMAT_1 = f"""
 ALTER TABLE items RENAME TO old_items;
 {TABLES}
-INSERT INTO items SELECT *, NULL, 0, NULL FROM old_items;
+INSERT INTO items SELECT *, NULL, 0, NULL, NULL FROM old_items;
 DROP TABLE old_items;
 UPDATE notes SET value = substr(value, length('1 ') + 1) WHERE name = 'meaning';
 """
-INSERT = "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+FROM_FORMAT_2 = f"ALTER TABLE items ADD COLUMN key BLOB; {TABLES}"
+INSERT = "INSERT INTO items VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
 EVICTED = 0.0  # as `since`: the item goes at once, even if its video is admitted again
 BLOCK = 4096  # a file takes whole blocks of the disk, and nginx counts those
 
 log = logging.getLogger(__name__)
 
+Key = bytes
 Wants = Callable[[str, str], bool]  # takes a video and a part
 
 
@@ -57,6 +59,7 @@ class CacheItem(NamedTuple):
     part: str | None = ""  # its name within the video; None if that is unknown
     zone: int = 0  # which of the cache's disks has it
     spare: float | None = None  # if it is not wanted, its place in the order of removal
+    key: Key | None = None  # if the cache knows it by a key, and that alone
 
     def is_wanted(self, wants: Wants) -> bool:
         return self.video is not None and wants(self.video, self.part or "")
@@ -94,7 +97,8 @@ class CacheIndex:
         if version > FORMAT:
             raise HrsError(f"{self._path} was written by a later version: upgrade hrs")
         is_format_1 = not version and db.execute("PRAGMA table_info(items)").fetchall()
-        db.executescript(f"BEGIN; {FROM_FORMAT_1 if is_format_1 else TABLES} COMMIT;")
+        script = FROM_FORMAT_1 if is_format_1 else FROM_FORMAT_2 if version == 2 else TABLES
+        db.executescript(f"BEGIN; {script} COMMIT;")
         if self.note("meaning") != self._fingerprint:
             db.executescript("DELETE FROM items; DELETE FROM notes")
             self.set_note("meaning", self._fingerprint)
@@ -150,6 +154,10 @@ class CacheIndex:
 
     def has_video(self, video: str) -> bool:
         return bool(self._select("video = ? AND since IS NOT ? LIMIT 1", video, EVICTED))
+
+    def has_part(self, video: str, part: str) -> bool:
+        query = "SELECT 1 FROM items WHERE video = ? AND part = ?"
+        return self._db.execute(query, (video, part)).fetchone() is not None
 
     def of_part(self, video: str, part: str) -> list[CacheItem]:
         return self._select("video = ? AND part = ? ORDER BY stored", video, part)

@@ -28,6 +28,8 @@ COUNTERS = {
     "removals": "Stored responses removed, or only reported under --dry-run.",
     "removed_bytes": "Their bytes.",
     "removal_failures": "Removals that failed.",
+    "primed_keys": "Under --min-uses, keys counted up so that their next miss is stored.",
+    "refreshed_keys": "Wanted keys moved to the head of the cache's own LRU list.",
     "lost_items": "Wanted responses that vanished while the cache had room.",
     "disk_errors": "Errors in reading the cache or the log, or in writing the agent's index.",
     "prefetched_bytes": "Bytes asked for ahead of viewers.",
@@ -47,6 +49,8 @@ class AgentStatus:
     removals: int = 0
     removed_bytes: int = 0
     removal_failures: int = 0
+    primed_keys: int = 0
+    refreshed_keys: int = 0
     lost_items: int = 0
     disk_errors: int = 0
     prefetched_bytes: int = 0

@@ -22,6 +22,7 @@ class RemovalRules(NamedTuple):
     max_sizes: tuple[int, ...] = ()  # by zone
     # Under a write budget: how long the kernel leaves a new file unwritten.
     writeback_seconds: float = 0
+    removes: bool = True  # False under --min-uses, where the cache evicts by itself
 
 
 class RemovalPolicy:
@@ -32,6 +33,8 @@ class RemovalPolicy:
     - Without them it is removed at once. What the cache had before the agent or the job first
       ran is exempt, unless its video is evicted: the cache's own LRU pushes it out.
     - Under a write budget it is removed at once if the kernel has yet to write it to the disk.
+
+    Under --min-uses nothing is removed, as nginx would store a removed key again at its next miss.
     """
 
     def __init__(
@@ -49,7 +52,9 @@ class RemovalPolicy:
 
     def on_store(self, item: CacheItem) -> None:
         """Record an item that the cache has just stored."""
-        if self._rules.max_sizes and item.video and item.since is None:
+        if not self._rules.removes:
+            item = item._replace(since=None)
+        elif self._rules.max_sizes and item.video and item.since is None:
             item = item._replace(since=item.stored)
         self._index.put(item)
         if item.sliced and not self._rules.writeback_seconds:
@@ -79,7 +84,7 @@ class RemovalPolicy:
         self._highest_seq = max(self._highest_seq, mirror.seq)
         if not self.caught_up:
             return []
-        for video in (*update.evict, *mirror.trimmed):
+        for video in (*update.evict, *mirror.trimmed) if self._rules.removes else ():
             for item in self._index.of_video(video):
                 if not item.is_wanted(mirror.wants):
                     self._evict(item, is_final, now)
@@ -97,9 +102,11 @@ class RemovalPolicy:
 
     def reconcile(self) -> None:
         """Compare the whole index with the mirror, after either may have missed changes."""
-        if self.caught_up and self._rules.max_sizes:
+        if not (self.caught_up and self._rules.removes):
+            return
+        if self._rules.max_sizes:
             self._index.spare_unwanted(self._mirror.wants)
-        elif self.caught_up:
+        else:
             self._index.start_grace_of_unwanted(self._mirror.wants, self._agent_dir.inherited_until)
 
     @property
@@ -121,6 +128,9 @@ class RemovalPolicy:
         event_time = self._mirror.time + now - self.decided_at
         return self._suspension if self._suspension.lasts_at(event_time) else None
 
+    def may_act(self, now: float) -> bool:
+        return not (self.fault(now) or self.suspension(now))
+
     def overdue(self, now: float) -> int:
         """Count the items that are past their grace period, up to a batch."""
         return len(self._index.due(self._cutoff(now), BATCH))
@@ -134,7 +144,7 @@ class RemovalPolicy:
     def removals(self, now: float) -> list[CacheItem]:
         """Return the next batch of items to remove. They stay in the index until they are gone."""
         self.has_backlog = False
-        if self.fault(now) or self.suspension(now):
+        if not (self._rules.removes and self.may_act(now)):
             return []
         due = self._index.due(self._cutoff(now), BATCH)
         removals = [item for item in due if self._end_grace(item, now)]

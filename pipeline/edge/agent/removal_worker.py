@@ -4,6 +4,7 @@ import logging
 import time
 from collections import defaultdict
 
+from hrs_cache import CacheMirror
 from pipeline.common.units import counted
 from pipeline.edge.agent.backend import CacheBackend
 from pipeline.edge.agent.index import CacheIndex, CacheItem
@@ -54,11 +55,21 @@ class RemovalWorker:
                 self._index.mark(next(iter(left)), since=time.time())
             self._set_error(str(failure))
 
+    def keep_wanted(self, mirror: CacheMirror, changed: set[str]) -> bool:
+        """Return True if work is left. After an error, `changed` is left for the next call."""
+        try:
+            has_backlog = not self._dry_run and self._cache.keep_wanted(mirror, changed)
+        except OSError as failure:
+            self._set_error(str(failure))
+            return False
+        changed.clear()
+        return has_backlog
+
     def _set_error(self, error: str | None) -> None:
         if error and error != self.error:
-            log.warning("cannot remove for now: %s", error)
+            log.warning("cannot drive the cache for now: %s", error)
         elif self.error and not error:
-            log.info("removals work again")
+            log.info("the cache obeys again")
         self.error, self._check_at = error, time.monotonic() + CHECK_SECONDS
 
 

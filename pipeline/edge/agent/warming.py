@@ -34,8 +34,10 @@ class CacheWarmer:
         paths: VideoPaths,
         profile: RequestProfile,
         status: AgentStatus,
+        min_uses: int = 1,
     ) -> None:
         self._video, self._paths, self._profile, self._status = video, paths, profile, status
+        self._min_uses = min_uses
         self.served: list[ServedRequest] = []  # the access log leaves these out
         self._client = CacheClient(address)
         self._headers = profile.headers()
@@ -91,6 +93,8 @@ class CacheWarmer:
         headers = self._headers | ({"range": request.range} if request.range else {})
         if path.endswith(PLAYLISTS):
             headers.pop("accept-encoding", None)  # the body is parsed here
+        for _ in range(self._min_uses - 1):  # each counts as a use, and nginx fetches no body
+            self._client.ask("HEAD", target, headers)
         status, body = self._client.ask("GET", target, headers)
         self._failure = f"the cache answered {status} for {path[:200]}"
         if status >= HTTPStatus.INTERNAL_SERVER_ERROR:

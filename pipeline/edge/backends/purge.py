@@ -3,10 +3,11 @@
 import logging
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 from pathlib import Path
 
+from hrs_cache import CacheMirror
 from operators.records import HIT, MISS, UNCACHEABLE
 from pipeline.edge.agent.backend import CacheBackend, Outcome, UnremovableError
 from pipeline.edge.agent.client import CacheClient
@@ -15,7 +16,7 @@ from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.agent.site import Site
 from pipeline.edge.settings import EdgeSettings
-from pipeline.edge.validation import checked_address, checked_path, required
+from pipeline.edge.validation import checked_address, checked_path, refuse_min_uses, required
 from pipeline.errors import HrsError
 from pipeline.traces.settings import TraceSettings
 
@@ -34,6 +35,7 @@ class PurgeSite(Site):
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
         super().__init__(settings, trace)
+        refuse_min_uses(settings)
         address = settings.purge_address or self.listen
         self.purge_address = checked_address("--purge-address", address)
         if len(self.max_sizes) > 1:
@@ -90,6 +92,9 @@ class PurgedCache:
                 yield item, None
             except UnremovableError as error:
                 yield item, error
+
+    def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
+        raise NotImplementedError("PurgeSite refuses --min-uses")
 
     def close(self) -> None:
         self._client.close()

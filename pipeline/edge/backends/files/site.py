@@ -9,7 +9,13 @@ from pipeline.edge.backends.files.layout import UrlLayout
 from pipeline.edge.backends.files.responses import CHECKED_HEADERS, UNSTORABLE
 from pipeline.edge.backends.origin import Origin
 from pipeline.edge.settings import MIN_FREE, EdgeSettings
-from pipeline.edge.validation import checked_address, checked_bytes, checked_path, required
+from pipeline.edge.validation import (
+    checked_address,
+    checked_bytes,
+    checked_path,
+    refuse_min_uses,
+    required,
+)
 
 CONFIG = jinja2.Template(
     Path(__file__).with_name("nginx.conf.j2").read_text(),
@@ -23,6 +29,7 @@ CORS_HEADERS = [
 
 class FilesSite:
     def __init__(self, settings: EdgeSettings) -> None:
+        refuse_min_uses(settings)
         self.settings = settings
         origin = required("--origin", settings.origin)
         cache_dir = required("--cache-dir", settings.cache_dir)

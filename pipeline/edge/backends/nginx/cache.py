@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
+from hrs_cache import CacheMirror
 from pipeline.edge.agent.backend import Outcome, UnremovableError
 from pipeline.edge.agent.index import CacheIndex, CacheItem, Wants
 from pipeline.edge.agent.metrics import AgentStatus
@@ -24,6 +25,7 @@ from pipeline.edge.backends.nginx.zones import Zone
 from pipeline.errors import HrsError
 
 if TYPE_CHECKING:
+    from pipeline.edge.backends.nginx.admission import Admission
     from pipeline.edge.backends.nginx.site import NginxSite
 
 PROBE = b"hrs-edge-probe"
@@ -50,6 +52,11 @@ class NginxCache:
         revoke_tokens(site.agent_dir)
         self._control = ControlClient(site.settings.removal_port, site.agent_dir)
         self._variants = Variants(index.note("variants"))
+        self._admission: Admission | None = None
+        if site.settings.min_uses > 1:
+            from pipeline.edge.backends.nginx import admission  # it loads the log reader
+
+            self._admission = admission.Admission(site, index, self._control, status)
         self._warned_of_key = self._warned_of_config = False
 
     def changes_unknown(self) -> bool:
@@ -64,6 +71,8 @@ class NginxCache:
                     "of its proxy_cache_path when it starts"
                 )
             self._index.match(zone.folder.listing(), partial(self._read, zone), zone.number)
+            if self._admission:
+                zone.guard.start_round()
 
     def arrivals(self, old: list[ServedRequest], new: list[ServedRequest]) -> Iterator[CacheItem]:
         if sum(self._variants.learn(request.headers) for request in old + new):
@@ -74,9 +83,13 @@ class NginxCache:
             stored = [name for name, is_stored in changed.items() if is_stored]
             for item in map(CacheItem._make, self._read(zone, stored)):
                 del before[item.name]
+                if self._admission:
+                    self._admission.on_store(item)
                 yield item._replace(since=item.stored) if item.video else item
             if vanished := [item for item in before.values() if item]:
                 self._status.lost_items += zone.guard.on_vanished(vanished)
+        if self._admission:
+            self._admission.on_requests(new)
         self._status.alarm = next(filter(None, (zone.guard.alarm() for zone in self._zones)), None)
 
     def check(self) -> None:
@@ -96,6 +109,9 @@ class NginxCache:
             was_emptied = control.is_current and not control.mark(zone.number) and index.note(mark)
             if restarted or was_emptied:
                 zone.tombstones.delete_all()
+                if self._admission:
+                    self._admission.on_reset()
+                    zone.guard.start_round()
             if restarted or was_emptied or last_number is None:  # nginx may have just started
                 index.set_note(reset, str(time.time()))
             zone.is_probed &= not restarted
@@ -106,13 +122,30 @@ class NginxCache:
             if not zone.is_probed:
                 self._probe(zone)
             zone.tombstones.guard_inodes()
+        if self._admission and (fault := self._admission.fault()):
+            raise OSError(fault)
 
     def remove(self, items: list[CacheItem]) -> Iterator[Outcome]:
         for zone in self._zones:
             if own := [item for item in items if item.zone == zone.number]:
                 zone.tombstones.guard_inodes()
                 yield from self._remove(zone, own)
-                self._refresh(zone, zone.guard.on_removals(len(own)))
+                zone.guard.on_removals(len(own))
+                self._refresh(zone)
+
+    def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
+        assert self._admission
+        try:
+            self._admission.prime(mirror, changed)
+        except OSError:
+            self._admission.on_reset()
+            raise
+        stored_bytes, new_keys = self._admission.take_growth()
+        rounds = [zone.guard.on_growth(stored_bytes[zone.number], new_keys) for zone in self._zones]
+        self._admission.refresh_primed(max(rounds), mirror)
+        for zone in self._zones:
+            self._refresh(zone)
+        return any(zone.guard.has_backlog for zone in self._zones)
 
     def close(self) -> None:
         for zone in self._zones:
@@ -146,13 +179,16 @@ class NginxCache:
         if not zone.is_probed:
             raise _wrong_zone(zone)
 
-    def _refresh(self, zone: _ZoneState, items: list[CacheItem]) -> None:
+    def _refresh(self, zone: _ZoneState) -> None:
         sources = []
-        for item in items if self._control.is_current else ():
-            if entry := read_entry(zone.folder.path(item.name)):
+        for item in zone.guard.due() if self._control.is_current else ():
+            if item.key:
+                sources.append(item.key)
+            elif entry := read_entry(zone.folder.path(item.name)):
                 with contextlib.suppress(UnremovableError):
                     sources.append(self._variants.source_of(item.name[-32:], entry))
         self._control.refresh(zone.number, sources)
+        self._status.refreshed_keys += len(sources)
 
     def _read(self, zone: _ZoneState, names: Iterable[str]) -> Iterator[tuple]:
         keys = self._site.keys

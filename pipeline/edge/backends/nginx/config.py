@@ -20,25 +20,30 @@ TEMPLATES = jinja2.Environment(
     undefined=jinja2.StrictUndefined,
 )
 HLS_DIRECTIVES = "_HLS_[a-z_]+"  # such as _HLS_msn, which asks for a newer playlist
+LOG_FORMAT = """log_format {name}
+    '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
+    '"$http_referer" "$http_user_agent" "$http_x_forwarded_for" "$http_range" '
+    '$upstream_cache_status "$sent_http_content_range" length=$sent_http_content_length '
+    'host="$http_host"{fields}';"""
 
 
 def additions(site: NginxSite) -> str:
     """Return the lines for an nginx that has a proxy_cache already."""
-    return TEMPLATES.get_template("additions.conf.j2").render(_shared(site), origin=None)
+    shared = _shared(site, logs_key=site.settings.min_uses > 1)
+    return TEMPLATES.get_template("additions.conf.j2").render(shared, origin=None)
 
 
 def whole_server(site: NginxSite) -> str:
     settings = site.settings
     ca_file = checked_path("--origin-ca", settings.origin_ca)
     return TEMPLATES.get_template("server.conf.j2").render(
-        _shared(site),
+        _shared(site, logs_key=True),
         zones=[with_printed_sizes(zone) for zone in site.zones],
         origin=Origin.parse(required("--origin", settings.origin), ca_file),
         listen=site.listen,
         min_free=settings.min_free and checked_bytes("--min-free", settings.min_free),
         ignore_query=settings.ignore_query,
         key_parameters=[*map(_literal, sorted(set(site.trace.part_query))), HLS_DIRECTIVES],
-        slice_bytes=site.slice_bytes,
     )
 
 
@@ -47,15 +52,26 @@ def _literal(text: str) -> str:
     return re.sub(rb"\W", lambda byte: b"\\x%02x" % byte[0][0], text.encode()).decode()
 
 
-def _shared(site: NginxSite) -> dict[str, object]:
+def log_format(site: NginxSite, name: str, more: str = "") -> str:
+    """Return the directive for the agent's log, with `more` at the end of its lines."""
+    fields = ""
+    for header in site.settings.vary_headers:
+        if not re.fullmatch(r"[\w-]+", header, re.ASCII):
+            raise HrsError(f"--vary-headers has {header!r}, but expected letters, digits, - and _")
+        fields += f' {header}="$http_{header.replace("-", "_")}"'.lower()
+    return LOG_FORMAT.format(name=name, fields=fields + more)
+
+
+def _shared(site: NginxSite, logs_key: bool) -> dict[str, object]:
     settings = site.settings
-    for name in settings.vary_headers:
-        if not re.fullmatch(r"[\w-]+", name, re.ASCII):
-            raise HrsError(f"--vary-headers has {name!r}, but expected letters, digits, - and _")
+    more = " slice=$hrs_slice" * bool(site.slice_bytes) + ' key="$hrs_cache_key"'
     return {
         "zones": site.zones,
         "location": location,
-        "vary_headers": [name.lower() for name in settings.vary_headers],
+        "logs_key": logs_key,
+        "log_format": log_format(site, "hrs_requests", more * logs_key),
+        "min_uses": settings.min_uses,
+        "slice_bytes": site.slice_bytes,
         "removal_port": settings.removal_port,
         "access_log": site.access_log,
         "agent_dir": site.agent_dir,

@@ -12,6 +12,7 @@ from pipeline.edge.backends.nginx.entries import STUB_VARY
 TOKEN_PREFIX = "token-"
 PIPELINED = 100  # older nginx closes a connection after this many requests
 STATUS = re.compile(rb"HTTP/1\.1 (\d{3}) ")
+SETTING = re.compile(rb"\nHrs-([\w-]+): (\d+)")
 
 
 def location(action: str, zone: int) -> str:
@@ -35,7 +36,14 @@ class ControlClient:
         self._port, token = port, secrets.token_hex(16)
         self._token_file = agent_dir / f"{TOKEN_PREFIX}{token}"
         self._headers = f"Host: localhost\r\nUser-Agent: {AGENT}\r\n{STUB_VARY}: {token}\r\n"
-        self.is_current = False  # False for a configuration that only has /remove and /connection
+        # Of the printed lines. 2 added `refresh` and `mark`, and 3 `count` and `release`.
+        self.version = 1
+        self.min_uses = 1  # that they were printed for
+
+    @property
+    def is_current(self) -> bool:
+        """False for the first lines, with which wanted keys cannot be refreshed."""
+        return self.version > 1
 
     def connection_number(self) -> int:
         """Return a number that grows, through reloads too, until nginx is restarted."""
@@ -44,7 +52,8 @@ class ControlClient:
         head, body = self._get("/connection")
         if not body.isdigit():
             raise self._unexpected(b"200")
-        self.is_current = b"Hrs-Version:" in head
+        stated = dict(SETTING.findall(head))
+        self.version, self.min_uses = (int(stated.get(n, 1)) for n in (b"Version", b"Min-Uses"))
         return int(body)
 
     def mark(self, zone: int) -> bool:
@@ -56,8 +65,19 @@ class ControlClient:
         self._post(location("remove", zone), sources)
 
     def refresh(self, zone: int, sources: list[bytes]) -> None:
-        """Move entries to the head of nginx's LRU list, without reading their files."""
+        """Move entries to the head of nginx's LRU list, without reading their files.
+
+        nginx forgets a key that has no file, with its uses.
+        """
         self._post(location("refresh", zone), sources)
+
+    def count(self, zone: int, sources: list[bytes], uses: int = 1) -> None:
+        """Add to the uses of keys, and move them to the head of the list. They need no file."""
+        self._post(location("count", zone), [source for source in sources for _ in range(uses)])
+
+    def release(self, zone: int, sources: list[bytes]) -> None:
+        """Like `stub`, but only for the entries that nginx takes for stored, and that are gone."""
+        self._post(location("release", zone), sources)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
@@ -72,10 +92,11 @@ class ControlClient:
     def _post(self, target: str, bodies: list[bytes]) -> None:
         """Pipeline the requests: one at a time through http.client would cost more than nginx."""
         head = f"POST {target} HTTP/1.1\r\n{self._headers}".encode()
-        while bodies:
-            rests = [b"Content-Length: %d\r\n\r\n%b" % (len(b), b) for b in bodies[:PIPELINED]]
+        done = 0
+        while batch := bodies[done : done + PIPELINED]:
+            rests = [b"Content-Length: %d\r\n\r\n%b" % (len(body), body) for body in batch]
             rests[-1] = b"Connection: close\r\n" + rests[-1]
-            bodies = bodies[self._count_successes(self._exchange(head + head.join(rests))) :]
+            done += self._count_successes(self._exchange(head + head.join(rests)))
 
     def _exchange(self, requests: bytes) -> bytes:
         """A reload may cut nginx's connection to itself, so a 502 is tried once more."""

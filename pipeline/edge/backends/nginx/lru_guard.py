@@ -3,6 +3,9 @@
 A removed key stays at the head of nginx's LRU list, where it takes a place in keys_zone and one
 block of max_size. When either is full, nginx drops the tail of the list, wanted or not. So the
 agent refreshes the wanted keys in turn, fast enough for the removed ones to reach the tail first.
+
+Under --min-uses that is all the eviction policy: the agent removes nothing, and nginx drops what
+was neither used nor refreshed, the keys with too few uses among it.
 """
 
 import logging
@@ -11,11 +14,11 @@ import time
 
 from operators.settings import FULL_SHARE
 from pipeline.edge.agent.index import BLOCK, CacheIndex, CacheItem, Wants
-from pipeline.edge.backends.nginx.zones import Zone
+from pipeline.edge.backends.nginx.zones import BYTES_PER_KEY, Zone, keys_per_file
 
-BYTES_PER_KEY = 150  # 128, and nginx keeps an eighth of a zone free once it has been full
 MOST_PER_REMOVAL = 8.0
-BATCH = 100
+LEAST_SPARE = 0.03  # of a zone. With less, a stored file would take over 60 refreshes
+BATCH, MOST_AT_ONCE = 100, 2000
 ROOMY = 0.97  # of max_size: below this, nginx has no need to drop a file
 # Ten losses in ten minutes raise the alarm, if they are also a tenth of the removals.
 LEAST_LOSSES, COUNTING_SECONDS, LOSSES_PER_REMOVAL = 10, 600, 0.1
@@ -25,9 +28,9 @@ HURRY_SECONDS = 6 * 3600  # of refreshing at the highest rate, after an alarm
 log = logging.getLogger(__name__)
 
 
-def zone_megabytes(files: int) -> int:
-    """Return the size of a keys_zone for these files, and half as many removed keys."""
-    return math.ceil(1.5 * files * BYTES_PER_KEY / (1 << 20))
+def zone_megabytes(files: int, min_uses: int = 1) -> int:
+    """Return the size of a keys_zone for these files."""
+    return math.ceil(keys_per_file(min_uses) * files * BYTES_PER_KEY / (1 << 20))
 
 
 class LruGuard:
@@ -35,22 +38,54 @@ class LruGuard:
 
     def __init__(self, zone: Zone, index: CacheIndex, wants: Wants) -> None:
         self._zone, self._index, self._wants = zone, index, wants
-        self._cursor, self._credit = "", 0.0
+        self._cursor, self._credit = "", 0.0  # the credit is in items
+        self._wanted_bytes = self._seen_bytes = 1.0  # among the last items, with decay
         self._removed = self._lost = 0
         self._counting_until = self._alarm_until = self._hurry_until = 0.0
 
-    def on_removals(self, count: int) -> list[CacheItem]:
-        """Return the wanted items whose turn has come."""
+    def on_removals(self, count: int) -> None:
         self._removed += count
         files = self._index.files[self._zone.number]
-        self._credit = min(self._credit + count * self._refreshes_per_removal(files), files)
-        items: list[CacheItem] = []
-        while self._credit >= (batch := min(BATCH, files // 8 + 1)):
+        self._earn(count * self._refreshes_per_removal(files))
+
+    def on_growth(self, stored_bytes: int, new_keys: int) -> float:
+        """Under --min-uses: go round twice while what is not wanted is replaced once.
+
+        Returns the share of a round that this growth has earned.
+        """
+        zone, share = self._zone, self._wanted_bytes / self._seen_bytes
+        files, used = self._index.files[zone.number], self._index.used[zone.number]
+        size = max(zone.max_size or used, BLOCK)
+        keys = (
+            zone.memory / BYTES_PER_KEY if zone.memory else keys_per_file(zone.min_uses) * files + 1
+        )
+        spare_bytes = max(size - share * used, LEAST_SPARE * size)
+        spare_keys = max(keys - share * files, LEAST_SPARE * keys)
+        rounds = 2 * max(stored_bytes / spare_bytes, new_keys / spare_keys)
+        self._earn(rounds * files)
+        return rounds
+
+    def start_round(self) -> None:
+        """Call when the order of nginx's list is unknown."""
+        self._earn(math.inf)
+
+    @property
+    def has_backlog(self) -> bool:
+        return self._credit >= BATCH
+
+    def due(self) -> list[CacheItem]:
+        """Return the wanted items whose turn has come."""
+        files, wanted = self._index.files[self._zone.number], []
+        batch = min(BATCH, files // 8 + 1)
+        for _ in range(min(int(self._credit), MOST_AT_ONCE) // batch):
             turn = self._index.after(self._zone.number, self._cursor, batch)
             self._cursor = turn[-1].name if len(turn) == batch else ""
             self._credit -= len(turn) or 1
-            items += turn
-        return [item for item in items if item.is_wanted(self._wants)]
+            wanted += (own := [item for item in turn if item.is_wanted(self._wants)])
+            kept = 1 - len(turn) / max(files / 2, 2 * batch)
+            self._seen_bytes = kept * self._seen_bytes + sum(item.bytes for item in turn)
+            self._wanted_bytes = kept * self._wanted_bytes + sum(item.bytes for item in own)
+        return wanted
 
     def on_vanished(self, items: list[CacheItem]) -> int:
         """Call with items that went without the agent. Returns how many of them count as lost."""
@@ -78,6 +113,9 @@ class LruGuard:
             f"wanted files vanish from {self._zone.folder}. Unless you deleted them, nginx did: "
             "double keys_zone, raise inactive to days, and check that --max-size is its max_size"
         )
+
+    def _earn(self, credit: float) -> None:
+        self._credit = min(self._credit + credit, self._index.files[self._zone.number])
 
     def _refreshes_per_removal(self, files: int) -> float:
         """Go round all files twice while as many keys are removed as there is room for."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pipeline.edge.backends.nginx.entries import is_stub, read_entry
+from pipeline.edge.backends.nginx.variants import md5
 from pipeline.errors import HrsError
 from pipeline.urls.cache_keys import KeyParser
 
@@ -57,5 +58,6 @@ def read_some(root: Path, keys: KeyParser, names: list[str], zone: int) -> ScanR
             video, part, sliced = keys.read(entry.key)
             other_key, status = other_key if video else entry.key, entry.status
             size, stored, inode = status.st_size, status.st_mtime, status.st_ino
-            items.append((name, video, size, stored, inode, sliced, None, part, zone, None))
+            key = entry.key if video and name.endswith(md5(entry.key).hex()) else None
+            items.append((name, video, size, stored, inode, sliced, None, part, zone, None, key))
     return ScanResult(items, stubs, other_key)

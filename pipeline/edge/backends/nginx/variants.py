@@ -52,18 +52,31 @@ class Variants:
 
     def _guesses(self, entry: CacheFileHeader) -> Iterator[bytes]:
         yield entry.key
-        names = _words(entry.vary.decode("latin-1").lower())
-        for lines in itertools.product(*(self._lines(name, entry) for name in names)):
+        for lines in itertools.product(*(self._lines(name, entry) for name in _varies_on(entry))):
             yield md5(entry.key) + "".join(lines).encode("latin-1")
 
     def _lines(self, name: str, entry: CacheFileHeader) -> list[str]:
         echoed = ALLOWED_ORIGIN.findall(entry.headers.decode("latin-1")) if name == "origin" else []
         values = ["", *echoed, *reversed(self._values.get(name, {}))]
-        return [f"{name}:{','.join(_words(v)) if name in LISTS else v}\r\n" for v in values]
+        return [_line(name, value) for value in values]
+
+
+def variant_for(entry: CacheFileHeader, headers: Mapping[str, str]) -> bytes:
+    """Return the source of the variant that a request would get in place of `entry`."""
+    lines = (_line(name, headers.get(name, "")) for name in _varies_on(entry))
+    return md5(entry.key) + "".join(lines).encode("latin-1")
 
 
 def md5(data: bytes) -> bytes:
     return hashlib.md5(data, usedforsecurity=False).digest()
+
+
+def _varies_on(entry: CacheFileHeader) -> list[str]:
+    return _words(entry.vary.decode("latin-1").lower())
+
+
+def _line(name: str, value: str) -> str:
+    return f"{name}:{','.join(_words(value)) if name in LISTS else value}\r\n"
 
 
 def _words(text: str) -> list[str]:

@@ -1,5 +1,6 @@
 """nginx's cache zones, from the settings."""
 
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,7 @@ from pipeline.errors import HrsError
 
 ZONE = re.compile(r"([\w-]+)(?::([1-9]\d*)([km]))?", re.ASCII | re.IGNORECASE)
 MAX_SIZE = 10 * 10**9  # without --max-size
+BYTES_PER_KEY = 150  # 128, and nginx keeps an eighth of a zone free once it has been full
 
 
 class Zone(NamedTuple):
@@ -21,6 +23,7 @@ class Zone(NamedTuple):
     folder: Path
     max_size: int | None
     memory: int | None  # the size of its keys_zone, if --cache-zone states it
+    min_uses: int = 1
 
 
 def zones_of(settings: EdgeSettings, max_sizes: tuple[int, ...]) -> Iterator[Zone]:
@@ -43,7 +46,12 @@ def zones_of(settings: EdgeSettings, max_sizes: tuple[int, ...]) -> Iterator[Zon
                 "such as video:200m"
             )
         memory = int(found[2]) << (10 if found[3] in "kK" else 20) if found[2] else None
-        yield Zone(number, found[1], folder, size, memory)
+        yield Zone(number, found[1], folder, size, memory, settings.min_uses)
+
+
+def keys_per_file(min_uses: int) -> float:
+    """Allow for keys with no file: those that were removed, or that have had too few uses."""
+    return 1.5 if min_uses == 1 else min(3 * min_uses, 30)
 
 
 def with_printed_sizes(zone: Zone) -> Zone:
@@ -51,8 +59,11 @@ def with_printed_sizes(zone: Zone) -> Zone:
 
     A megabyte of keys_zone holds 7,000 keys. Three per gigabyte are enough for parts of 60 kB and
     the removed keys beside them. Beyond 200 GB, one per gigabyte is enough for parts of 250 kB.
+    Under --min-uses there is also room for the keys with no file, beside parts of 1 MB.
     """
     max_size = zone.max_size or MAX_SIZE
     gigabytes = max_size // 10**9
     megabytes = 16 + gigabytes + 2 * min(gigabytes, 200)
+    keys = keys_per_file(zone.min_uses) * max_size / 10**6
+    megabytes = max(megabytes, 16 + math.ceil(keys * BYTES_PER_KEY / (1 << 20)))
     return zone._replace(max_size=max_size, memory=zone.memory or megabytes << 20)

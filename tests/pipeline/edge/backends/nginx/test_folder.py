@@ -12,6 +12,7 @@ from pipeline.edge.backends.nginx.entries import HEADER, KEY_AT, read_entry
 from pipeline.edge.backends.nginx.folder import CacheFolder
 from pipeline.errors import HrsError
 from pipeline.urls.cache_keys import KeyParser
+from pipeline.urls.video_paths import VideoPaths
 from tests.support.driven import Driven
 
 NAME = "0123456789abcdef" * 2
@@ -46,7 +47,9 @@ def test_several_processes_read_a_large_cache(tmp_path, monkeypatch):
         at = KEY_AT + len(key) + 1
         head = HEADER.pack(5, *[0] * 7, at, at, 0, b"", 0, b"", b"")
         (tmp_path / str(number)).write_bytes(head + b"\nKEY: " + key + b"\n")
-    found = reading.read_all(tmp_path, KeyParser(["/files/{video}.mp4"]), map(str, range(26)))
+    found = reading.read_all(
+        tmp_path, KeyParser(VideoPaths(["/files/{video}.mp4"])), map(str, range(26))
+    )
     assert [item[:2] for some in found for item in some.items] == [(str(n),) * 2 for n in range(25)]
 
 
@@ -80,7 +83,7 @@ def test_the_folder_of_a_released_agent_opens_whole_and_a_later_one_is_refused(t
         assert 0 < new.stored - home.inherited_until < 10
         index.commit()
         index.close()
-    sqlite3.connect(home.index).execute("PRAGMA user_version = 3").connection.close()
+    sqlite3.connect(home.index).execute("PRAGMA user_version = 4").connection.close()
     with pytest.raises(HrsError, match="later version"):
         CacheIndex(home.index, site.index_fingerprint())
 
