@@ -20,7 +20,7 @@ def tool(name):
     return shutil.which(name, path=PATH) or pytest.skip(f"{name} is not installed")
 
 
-@pytest.mark.parametrize("name", ["hrs-job.service", "hrs-edge.service"])
+@pytest.mark.parametrize("name", ["hrs.service", "hrs-job.service", "hrs-edge.service"])
 def test_a_unit_is_valid_confined_and_runs_a_real_command(name, tmp_path):
     text, unit = (DEPLOY / name).read_text(), tmp_path / name
     _, command, *flags = shlex.split(re.search(r"^ExecStart=(.*)", text, re.MULTILINE)[1])

@@ -20,6 +20,7 @@ LAYERS = (
     "tailing synthetic",
     "edge evaluation explain",
     "job",
+    "serve setup",
     "cli",
 )
 LAYER_OF = {name: number for number, layer in enumerate(LAYERS) for name in layer.split()}

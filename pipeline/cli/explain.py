@@ -10,11 +10,13 @@ import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import prints_to_output, takes_trace
+from pipeline.cli.decisions import is_served, local_topic
 from pipeline.cli.flag_warnings import given, warn_unused
 from pipeline.cli.options import Command, with_settings
 from pipeline.cli.trace_input import read_trace
 from pipeline.common.files import check_writable
 from pipeline.errors import HrsError
+from pipeline.job.settings import StateSettings
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.settings import TraceSettings
 
@@ -26,9 +28,9 @@ def _video_or_trace(command: Command) -> Command:
 
     @functools.wraps(command)
     def wrapper(video: str | None, paths: tuple[Path, ...], **others: Any) -> Any:
-        on_kafka = not paths and others["capacity"] is None and given("brokers")
+        is_live = not paths and others["capacity"] is None and (given("brokers") or given("state"))
         has_trace = click.get_current_context().params["inputs"]
-        if video and not (on_kafka or has_trace) and (video == "-" or os.path.exists(video)):  # noqa: PTH110
+        if video and not (is_live or has_trace) and (video == "-" or os.path.exists(video)):  # noqa: PTH110
             paths = (Path(video), *paths)
             video = None
         return command(video=video, paths=paths, **others)
@@ -64,6 +66,7 @@ def _video_or_trace(command: Command) -> Command:
     "cache",
     trace=TraceSettings,
     kafka=KafkaSettings,
+    local=StateSettings,
     cache=CacheSettings,
     model=ModelSettings,
 )
@@ -76,14 +79,15 @@ def explain(
     as_json: bool,
     trace: TraceSettings,
     kafka: KafkaSettings,
+    local: StateSettings,
     cache: CacheSettings | None,
     model: ModelSettings,
 ) -> None:
     """List an edge's top videos and those near the cut-off, or say why VIDEO is cached or not.
 
-    With a trace and --capacity, the job is run over that trace. With --brokers, the answer comes
-    from what a job has published, as of its latest tick. If a file has VIDEO's name, give the
-    trace with --input.
+    With a trace and --capacity, the job is run over that trace. Otherwise the answer is what
+    the job on --brokers, or `hrs serve`, published at its latest tick. If a file has VIDEO's name,
+    give the trace with --input.
     """
     from pipeline.explain.source import IntensitySource
     from pipeline.explain.text import in_words, listing_in_words
@@ -101,13 +105,21 @@ def explain(
         warn_unused("with a trace", KafkaSettings)
         warn_unused("on an explanation", "delay", "contents_hours")
         history = source.from_trace(read_trace(paths, trace, "Running", cache), model, cache)
-    elif kafka.brokers and not paths:
-        why = "with --brokers: the answer comes from what the job published"
+    elif (kafka.brokers or is_served(local)) and not paths:
+        why = "without a trace: the answer comes from what the job published"
         used = ("edge", "timezone") if at else ("edge",)
         warn_unused(why, TraceSettings, CacheSettings, ModelSettings, but=used)
-        history = source.from_topic(kafka)
+        if kafka.brokers:
+            history = source.from_topic(kafka)
+        else:
+            topic = functools.partial(local_topic, local)
+            history = source.from_topics(
+                lambda name, edge: topic(name).read(edge, True), lambda name: topic(name).name
+            )
     else:
-        raise HrsError("give either --input TRACE with --capacity, or --brokers")
+        raise HrsError(
+            "give either --input TRACE with --capacity, or --brokers, or `hrs serve`'s --config"
+        )
 
     if video is None:
         listing = history.ranking().listing(top, NEAR_CUTOFF)

@@ -7,12 +7,13 @@ import click
 import msgspec
 
 from pipeline.cli.arguments import prints_to_output
+from pipeline.cli.decisions import decision_source
 from pipeline.cli.flag_warnings import given, warn
 from pipeline.cli.options import with_settings
 from pipeline.common.units import time_text
 from pipeline.edge.settings import FollowSettings
 from pipeline.errors import HrsError
-from pipeline.job.settings import LogSettings
+from pipeline.job.settings import LogSettings, StateSettings
 from pipeline.kafka.settings import KafkaSettings
 
 if TYPE_CHECKING:
@@ -23,16 +24,22 @@ LAST_TIME = 1e10
 
 @click.command()
 @prints_to_output
-@with_settings(kafka=KafkaSettings, settings=FollowSettings, logs=LogSettings)
-def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) -> None:
-    """Print decisions as JSON Lines, from the start of their topic, or what is cached now."""
-    from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions, SuspendMessage
+@with_settings(kafka=KafkaSettings, local=StateSettings, settings=FollowSettings, logs=LogSettings)
+def follow(
+    kafka: KafkaSettings, local: StateSettings, settings: FollowSettings, logs: LogSettings
+) -> None:
+    """Print decisions as JSON Lines, from the start of their topic, or what is cached now.
+
+    Without --brokers, they are those of `hrs serve`.
+    """
+    from pipeline.edge.decisions import DecisionConsumer, SuspendMessage
 
     if "group.id" in kafka.kafka and given("kafka") == "--kafka":
         warn(
             "--kafka group.id has no effect: `hrs follow` reads from the start, and joins no group"
         )
-    follower = DecisionConsumer(KafkaDecisions(kafka), settings.edge or None)
+    source = decision_source(kafka, local)
+    follower = DecisionConsumer(source, settings.edge or None)
     suspensions: dict[str, SuspendMessage] = {}
     try:
         for item in follower.messages(settings.until_end or settings.contents):
@@ -51,7 +58,7 @@ def follow(kafka: KafkaSettings, settings: FollowSettings, logs: LogSettings) ->
         return
     if not follower.mirrors:
         which = f" for the edge {settings.edge!r}" if settings.edge else ""
-        nothing = f"{kafka.topic('decisions')} holds no decision{which}"
+        nothing = f"{source.name} holds no decision{which}"
         if settings.contents:
             raise HrsError(nothing)
         click.echo(nothing, err=True)

@@ -1,5 +1,6 @@
 """`hrs pin`."""
 
+import contextlib
 import time
 from datetime import UTC, datetime
 from typing import Annotated
@@ -7,9 +8,10 @@ from typing import Annotated
 import click
 from msgspec import Meta, Struct
 
+from pipeline.cli.decisions import local_topic
 from pipeline.cli.options import with_settings
 from pipeline.errors import HrsError
-from pipeline.job.settings import LogSettings
+from pipeline.job.settings import LogSettings, StateSettings
 from pipeline.kafka.settings import KafkaSettings
 
 EXPIRED = 1.0  # as the end of a pin, any time in the past removes it
@@ -27,7 +29,7 @@ class TimeSettings(Struct, frozen=True, kw_only=True):
     "--edge", "edges", metavar="NAME", multiple=True, help="Only this edge, not all; repeatable."
 )
 @click.option("--size", metavar="SIZE", help="The room to reserve for each video, such as 4GB.")
-@with_settings(times=TimeSettings, kafka=KafkaSettings, logs=LogSettings)
+@with_settings(times=TimeSettings, kafka=KafkaSettings, local=StateSettings, logs=LogSettings)
 def pin(
     videos: tuple[str, ...],
     until: str | None,
@@ -36,17 +38,16 @@ def pin(
     size: str | None,
     times: TimeSettings,
     kafka: KafkaSettings,
+    local: StateSettings,
     logs: LogSettings,
 ) -> None:
     """Keep videos in the cache until a time, whether or not they are requested.
 
     The job admits a pinned video whole, and counts it against the edge's capacity. Pinning again
-    replaces the end time.
+    replaces the end time. Without --brokers, the pin goes to `hrs serve`.
     """
     from operators.records import ALL_EDGES, Requests
     from pipeline.edge.validation import checked_bytes
-    from pipeline.kafka.admin import Admin
-    from pipeline.kafka.producer import ReliableProducer
     from pipeline.messages.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH, encode
 
     if unpin == (until is not None):
@@ -65,6 +66,20 @@ def pin(
         pinned_until=end,
     )
 
+    if kafka.brokers:
+        _send(kafka, encode(pins), pins.video.tolist())
+    else:
+        with contextlib.closing(local_topic(local, "requests")) as topic:
+            topic.append(encode(pins), durable=True)
+    where = ", ".join(edges) or "every edge"
+    what = "Unpinned {} at {}." if unpin else "Pinned {} at {} until {:%Y-%m-%d %H:%M:%S} UTC."
+    click.echo(what.format(", ".join(videos), where, datetime.fromtimestamp(end, UTC)))
+
+
+def _send(kafka: KafkaSettings, values: list[bytes], keys: list[str]) -> None:
+    from pipeline.kafka.admin import Admin
+    from pipeline.kafka.producer import ReliableProducer
+
     topic = kafka.topic("requests")
     if not Admin(kafka).partitions(topic):
         raise HrsError(
@@ -72,11 +87,8 @@ def pin(
             "--topic-prefix. A job that reads --topic takes no pins"
         )
     producer = ReliableProducer(kafka)
-    producer.send(topic, encode(pins), pins.video.tolist())
+    producer.send(topic, values, keys)
     producer.confirm()
-    where = ", ".join(edges) or "every edge"
-    what = "Unpinned {} at {}." if unpin else "Pinned {} at {} until {:%Y-%m-%d %H:%M:%S} UTC."
-    click.echo(what.format(", ".join(videos), where, datetime.fromtimestamp(end, UTC)))
 
 
 def _check_names(what: str, names: tuple[str, ...], longest: int) -> None:

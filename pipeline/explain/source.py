@@ -3,7 +3,7 @@
 import contextlib
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import orjson
 
@@ -55,14 +55,22 @@ class IntensitySource:
         return history
 
     def from_topic(self, kafka: KafkaSettings) -> IntensityHistory:
-        topic = kafka.topic("intensities")
-        for values in tail(kafka, "intensities", until_end=True, key=self._edge):
+        return self.from_topics(lambda name, edge: tail(kafka, name, True, edge), kafka.topic)
+
+    def from_topics(
+        self,
+        read: Callable[[str, str | None], Iterable[list[bytes]]],
+        name_of: Callable[[str], str],
+    ) -> IntensityHistory:
+        """`read` gives a topic's messages to its end, and may leave out those of other edges."""
+        topic = name_of("intensities")
+        for values in read("intensities", self._edge):
             self._read(values, topic)
         history = self._history(topic)
         if (tick := history.latest).reach is not None:  # the job runs with --partial
             history.mirror = CacheMirror()
-            for values in tail(kafka, "decisions", until_end=True, key=tick.edge):
-                _apply(values, history.mirror, tick.time, kafka.topic("decisions"))
+            for values in read("decisions", tick.edge):
+                _apply(values, history.mirror, tick.time, name_of("decisions"))
         return history
 
     def _read(self, values: list[bytes], place: str) -> None:

@@ -1,10 +1,10 @@
-"""Give the flow its source and sinks: Kafka's, or a file's."""
+"""Give the flow its source and sinks: Kafka's, a file's, or those that `hrs serve` brings."""
 
 import difflib
 import functools
 import threading
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 import bytewax.operators as op
 from bytewax.dataflow import Dataflow
@@ -29,52 +29,83 @@ if TYPE_CHECKING:
     from pipeline.traces.reader import Trace
 
 
-class Connectors:
-    """Creating it checks all that can be checked before the flow starts. Process 0 reads a file."""
+class Transport(Protocol):
+    """Where requests come from, and where decisions go."""
 
-    def __init__(self, config: RunConfig, one_reader: bool = False) -> None:
+    def open_input(self, buffer: ReorderBuffer, stored: StoredState | None) -> Input: ...
+
+    def sinks(self, reports: ReportSink, resuming: bool) -> Sinks: ...
+
+    def close(self) -> None: ...
+
+
+class Connectors:
+    """Creating it checks all that can be checked before the flow starts."""
+
+    def __init__(
+        self, config: RunConfig, one_reader: bool = False, transport: Transport | None = None
+    ) -> None:
         """Bytewax's own launcher needs `one_reader`, as it never calls `RequestSource.rescale`."""
         check_version()
         self._config, job = config, config.job
         self._trained = read_model(Path(job.init), config.model) if job.init else None
         self.trace = _open_trace(config) if job.input and job.process_id == 0 else None
-        if not job.input:
-            _check_topic(config)
-        self._output = None if job.input else KafkaOutput(config)
         self._assignment = ReaderAssignment(
             job.process_id, 1 if job.input or one_reader else job.process_count
+        )
+        self._transport = transport or (
+            _Files(config, self.trace) if job.input else _Kafka(config, self._assignment)
         )
 
     def flow(
         self, status: JobStatus, stop: threading.Event, resuming: bool, steps: Steps = op
     ) -> Dataflow:
-        config = self._config
-        source = RequestSource(self._open_input, config, self._assignment, status, stop)
+        config, transport = self._config, self._transport
+        source = RequestSource(transport.open_input, config, self._assignment, status, stop)
         reports = ReportSink(status, config.job.process_id == 0, source.backpressure.acknowledge)
-        if self._output is None:
-            file = FileSink(config.output, durable=config.state_folder is not None)
-            if self.trace:
-                file.start(resuming)
-            sinks = Sinks(file, reports=reports)
-        else:
-            sinks = self._output.sinks(reports)
-        attach = functools.partial(source.attach, steps)
+        attach, sinks = functools.partial(source.attach, steps), transport.sinks(reports, resuming)
         return build_flow(attach, sinks, config.model, config.cache, self._trained, steps)
 
     def close(self) -> None:
-        if self._output:
-            self._output.lease.release()
+        self._transport.close()
 
-    def _open_input(self, buffer: ReorderBuffer, stored: StoredState | None) -> Input:
-        config = self._config
-        if self._output:
-            return KafkaInput(
-                config, self._assignment, self._output.lease.commit_later, buffer, stored
-            )
+
+class _Kafka:
+    def __init__(self, config: RunConfig, assignment: ReaderAssignment) -> None:
+        _check_topic(config)
+        self._config, self._assignment, self._output = config, assignment, KafkaOutput(config)
+
+    def open_input(self, buffer: ReorderBuffer, stored: StoredState | None) -> Input:
+        commit = self._output.lease.commit_later
+        return KafkaInput(self._config, self._assignment, commit, buffer, stored)
+
+    def sinks(self, reports: ReportSink, resuming: bool) -> Sinks:
+        return self._output.sinks(reports)
+
+    def close(self) -> None:
+        self._output.lease.release()
+
+
+class _Files:
+    """Only process 0 has the trace."""
+
+    def __init__(self, config: RunConfig, trace: "Trace | None") -> None:
+        self._config, self._trace = config, trace
+
+    def open_input(self, buffer: ReorderBuffer, stored: StoredState | None) -> Input:
         from pipeline.job.source.file import FileInput
 
-        assert self.trace
-        return FileInput(self.trace, config, buffer, stored)
+        assert self._trace
+        return FileInput(self._trace, self._config, buffer, stored)
+
+    def sinks(self, reports: ReportSink, resuming: bool) -> Sinks:
+        file = FileSink(self._config.output, durable=self._config.state_folder is not None)
+        if self._trace:
+            file.start(resuming)
+        return Sinks(file, reports=reports)
+
+    def close(self) -> None:
+        """Bytewax closes the file."""
 
 
 def _check_topic(config: RunConfig) -> None:

@@ -15,7 +15,7 @@ from pipeline.job.checkpoint.coordinator import Checkpointer
 from pipeline.job.checkpoint.operators import CheckpointedSteps
 from pipeline.job.checkpoint.store import StateFolder
 from pipeline.job.config import RunConfig
-from pipeline.job.connectors import Connectors
+from pipeline.job.connectors import Connectors, Transport
 from pipeline.job.memory import tune_memory
 from pipeline.job.monitoring.progress import show_progress
 from pipeline.job.monitoring.status import JobStatus
@@ -29,12 +29,15 @@ def run_process(
     state: StateFolder | None,
     stop: threading.Event,
     edge_assignment: Callable[[], list[int]] | None = None,
+    transport: Transport | None = None,
+    status: JobStatus | None = None,
 ) -> JobStatus:
     """Process 0 completes the checkpoints, serves the metrics, and has the whole job's status.
 
     `edge_assignment` returns the process of each key group of edges, the same in all processes.
     """
-    job, status, connectors = config.job, JobStatus(), Connectors(config)
+    job, status = config.job, status or JobStatus()
+    connectors = Connectors(config, transport=transport)
     first = job.process_id == 0
     resuming = first and state is not None and state.prepare(config.source, config.state_shaping)
     if state and resuming:

@@ -5,72 +5,88 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct
 
+from operators.settings import about
 from pipeline.common.addresses import split_address
 
+SERVE_STATE = ".hrs-state/serve"
 
-class JobSettings(Struct, frozen=True, kw_only=True):
+
+class StateSettings(Struct, frozen=True, kw_only=True):
+    state: Annotated[
+        str | None,
+        about("The job's folder; .hrs-state/PREFIX on Kafka, .hrs-state/serve for serve."),
+    ] = None
+
+
+class ServeSettings(StateSettings, frozen=True, kw_only=True):
+    """Those of the job that `hrs serve` takes too."""
+
+    init: Annotated[str | None, about("Start from a model file of `hrs train`.")] = None
+    checkpoint_interval: Annotated[
+        float, Meta(ge=0.05, le=86_400), about("Seconds between checkpoints.")
+    ] = 10
+    intensities: Annotated[bool, about("Write the topic of intensities, for `hrs explain`.")] = True
+    lateness: Annotated[
+        float, Meta(ge=0, le=86_400), about("Seconds of disorder that change nothing.")
+    ] = 3
+    idle_timeout: Annotated[
+        float, Meta(gt=0, le=3600), about("Seconds until a silent partition is not awaited.")
+    ] = 2
+    metrics_address: Annotated[
+        str | None,
+        about("Serve /metrics and /health at [HOST:]PORT; HOST is 127.0.0.1 by default."),
+    ] = None
+    origin_price: Annotated[
+        float | None, about("What a GB of origin traffic costs, to show money saved.")
+    ] = None
+    currency: Annotated[str, about("The unit of the price.")] = "USD"
+    json: Annotated[bool, about("Print the summary as JSON.")] = False
+
+    def __post_init__(self) -> None:
+        if self.origin_price is not None and not 0 <= self.origin_price <= 1e9:
+            raise ValueError(
+                f"--origin-price is {self.origin_price}: expected a price per GB, such as 0.02"
+            )
+        if self.metrics_address:
+            split_address(self.metrics_address, "--metrics-address")
+
+
+class JobSettings(ServeSettings, frozen=True, kw_only=True):
     input: Annotated[
         str | None,
-        Meta(
-            description="Read a trace instead of Kafka: a file, a folder, A,B,... or - for stdin."
-        ),
+        about("Read a trace instead of Kafka: a file, a folder, A,B,... or - for stdin."),
     ] = None
     output: Annotated[
-        str | None, Meta(description="With --input, the file of decisions; stdout by default.")
+        str | None, about("With --input, the file of decisions; stdout by default.")
     ] = None
     topic: Annotated[
-        str | None, Meta(description="Read this topic of log lines instead of PREFIX.requests.")
+        str | None, about("Read this topic of log lines instead of PREFIX.requests.")
     ] = None
     start: Annotated[
         str | None,
-        Meta(description="Where a job without state begins: earliest (default), latest or a time."),
+        about("Where a job without state begins: earliest (default), latest or a time."),
     ] = None
-    until_end: Annotated[bool, Meta(description="Stop at the offsets found at the start.")] = False
-    init: Annotated[str | None, Meta(description="Start from a model file of `hrs train`.")] = None
-    state: Annotated[
-        str | None,
-        Meta(description="The folder of checkpoints; on Kafka, .hrs-state/PREFIX by default."),
-    ] = None
-    checkpoint: Annotated[bool, Meta(description="Keep checkpoints, and resume from them.")] = True
-    checkpoint_interval: Annotated[
-        float, Meta(ge=0.05, le=86_400, description="Seconds between checkpoints.")
-    ] = 10
+    until_end: Annotated[bool, about("Stop at the offsets found at the start.")] = False
+    checkpoint: Annotated[bool, about("Keep checkpoints, and resume from them.")] = True
     accept_new_topic: Annotated[
-        bool, Meta(description="If the requests topic was recreated, go on from its start.")
+        bool, about("If the requests topic was recreated, go on from its start.")
     ] = False
-    intensities: Annotated[bool, Meta(description="Write the topic PREFIX.intensities.")] = True
-    lateness: Annotated[
-        float, Meta(ge=0, le=86_400, description="Seconds of disorder that change nothing.")
-    ] = 3
-    idle_timeout: Annotated[
-        float, Meta(gt=0, le=3600, description="Seconds until a silent partition is not awaited.")
-    ] = 2
     transaction_wait: Annotated[
-        float, Meta(ge=0, le=86_400, description="Seconds to wait for an open Kafka transaction.")
+        float, Meta(ge=0, le=86_400), about("Seconds to wait for an open Kafka transaction.")
     ] = 90
     max_edges: Annotated[
-        int, Meta(ge=1, description="The most edges at once; requests of others are rejected.")
+        int, Meta(ge=1), about("The most edges at once; requests of others are rejected.")
     ] = 5000
-    processes: Annotated[int, Meta(ge=1, le=64, description="Processes on this host.")] = 1
+    processes: Annotated[int, Meta(ge=1, le=64), about("Processes on this host.")] = 1
     addresses: Annotated[
-        tuple[str, ...], Meta(description="For several hosts: the HOST:PORT of every process.")
+        tuple[str, ...], about("For several hosts: the HOST:PORT of every process.")
     ] = ()
     process_id: Annotated[
-        int, Meta(ge=0, description="This process's place in --addresses, from 0.")
+        int, Meta(ge=0), about("This process's place in --addresses, from 0.")
     ] = 0
-    metrics_address: Annotated[
-        str | None,
-        Meta(
-            description="Serve /metrics and /health at [HOST:]PORT; HOST is 127.0.0.1 by default."
-        ),
-    ] = None
-    origin_price: Annotated[
-        float | None, Meta(description="What a GB of origin traffic costs, to show money saved.")
-    ] = None
-    currency: Annotated[str, Meta(description="The unit of the price.")] = "USD"
-    json: Annotated[bool, Meta(description="Print the summary as JSON.")] = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.output and not self.input:
             raise ValueError("--output needs --input; on Kafka, `hrs follow` prints the decisions")
         if self.topic and self.input:
@@ -85,12 +101,6 @@ class JobSettings(Struct, frozen=True, kw_only=True):
             raise ValueError(f"--process-id {self.process_id} has no place in --addresses")
         for address in self.addresses:
             split_address(address, "--addresses")
-        if self.origin_price is not None and not 0 <= self.origin_price <= 1e9:
-            raise ValueError(
-                f"--origin-price is {self.origin_price}: expected a price per GB, such as 0.02"
-            )
-        if self.metrics_address:
-            split_address(self.metrics_address, "--metrics-address")
 
     @property
     def process_count(self) -> int:
@@ -99,9 +109,7 @@ class JobSettings(Struct, frozen=True, kw_only=True):
 
 
 class LogSettings(Struct, frozen=True, kw_only=True):
-    log_format: Annotated[Literal["plain", "json"], Meta(description="The form of log lines.")] = (
-        "plain"
-    )
+    log_format: Annotated[Literal["plain", "json"], about("The form of log lines.")] = "plain"
     log_level: Annotated[
-        Literal["debug", "info", "warning", "error"], Meta(description="The least that is logged.")
+        Literal["debug", "info", "warning", "error"], about("The least that is logged.")
     ] = "info"

@@ -1,11 +1,10 @@
 """What the job serves at --metrics-address: Prometheus metrics, its health and the live page."""
 
 import contextlib
-import functools
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily as Counter
@@ -141,11 +140,26 @@ def health_error(status: JobStatus) -> str | None:
     return status.trouble
 
 
+class Agent(Protocol):
+    """The status of an agent in the same process."""
+
+    def collect(self) -> Iterator[Metric]: ...
+
+    def health_error(self) -> str | None: ...
+
+
 @contextlib.contextmanager
-def serve_metrics(address: str, status: JobStatus, price: Price | None = None) -> Iterator[None]:
-    history, check = History(status), functools.partial(health_error, status)
+def serve_metrics(
+    address: str, status: JobStatus, price: Price | None = None, agent: Agent | None = None
+) -> Iterator[None]:
+    def check() -> str | None:
+        return health_error(status) or (agent.health_error() if agent else None)
+
+    history, registry = History(status), _registry(status, price)
+    if agent:
+        registry.register(agent)
     with (
-        serve(address, _registry(status, price), check, pages(status, history, check, price)),
+        serve(address, registry, check, pages(status, history, check, price)),
         in_background(history.sample, history.pauses()),
     ):
         yield
