@@ -38,6 +38,19 @@ GUIDES = {
         ("hrs demo",),
         usual=("--requests", "--capacity"),
     ),
+    "setup": CommandHelp(
+        "Read nginx's configuration, and prepare it and our settings.",
+        ("hrs setup", "hrs setup --apply", "hrs setup --apply --brokers kafka:9092 --edge paris"),
+        usual=("--apply", "--undo", "--nginx-conf", "--output", "--brokers", "--removal-port"),
+    ),
+    "serve": CommandHelp(
+        "Drive the cache of one server, with no Kafka.",
+        ("hrs serve --config /etc/hrs/hrs.toml",),
+        usual=("--dry-run", "--origin-price", "--metrics-address", "--write-budget", "--state"),
+    ),
+    "check": CommandHelp(
+        "Check an edge, and say what to fix.", ("hrs check --config /etc/hrs/hrs.toml",)
+    ),
     "replay": CommandHelp(
         "Send a trace, or a growing log, to Kafka.",
         (
@@ -82,21 +95,28 @@ GUIDES = {
     "pin": CommandHelp(
         "Keep a video in the cache until a time, such as before its premiere.",
         (
-            "hrs pin v1 --until 2030-05-13T20:00 --size 4GB --brokers kafka:9092",
+            "hrs pin v1 --until 2030-05-13T20:00 --size 4GB --config /etc/hrs/hrs.toml",
             "hrs pin v1 --unpin --edge paris --brokers kafka:9092",
         ),
-        required=("--until", "--brokers"),
-        usual=("--edge", "--size", "--unpin", "--timezone", "--topic-prefix", "--kafka"),
+        required=("--until",),
+        usual=(
+            "--brokers",
+            "--edge",
+            "--size",
+            "--unpin",
+            "--timezone",
+            "--topic-prefix",
+            "--kafka",
+        ),
         heading="Required (--unpin takes the place of --until)",
     ),
     "follow": CommandHelp(
         "Print decisions, or what is cached now.",
         (
-            "hrs follow --brokers kafka:9092",
+            "hrs follow --config /etc/hrs/hrs.toml",
             "hrs follow --brokers kafka:9092 --edge paris --contents",
         ),
-        required=("--brokers",),
-        usual=("--edge", "--contents", "--until-end", "--topic-prefix", "--kafka"),
+        usual=("--brokers", "--edge", "--contents", "--until-end", "--topic-prefix", "--kafka"),
         edge="Only this edge.",
     ),
     "explain": CommandHelp(
@@ -146,10 +166,17 @@ GUIDES = {
 # named here leaves the section of its class. Any other class gets a section before these.
 SECTIONS = {
     "Cache": ("CacheSettings", "CacheChoices"),
-    "Input and output": ("JobSettings",),
+    "Input and output": ("JobSettings", "ServeSettings"),
     "Kafka": ("KafkaSettings", "TopicSettings"),
     "Reading a trace": ("TraceSettings", "SourceSettings", "PositionSettings"),
-    "State": ("--init", "--state", "--checkpoint", "--checkpoint-interval", "--accept-new-topic"),
+    "State": (
+        "StateSettings",
+        "--init",
+        "--state",
+        "--checkpoint",
+        "--checkpoint-interval",
+        "--accept-new-topic",
+    ),
     "Event time": ("--lateness", "--idle-timeout", "--transaction-wait"),
     "Processes": ("--processes", "--addresses", "--process-id"),
     "Monitoring": ("LogSettings", "--metrics-address"),

@@ -30,6 +30,7 @@ SETTINGS_MODULES = (
     "pipeline.job.settings",
     "pipeline.kafka.settings",
     "pipeline.synthetic.settings",
+    "pipeline.setup.settings",
     "pipeline.traces.settings",
 )
 # HRS_* variables that get no warning: two of ours, and Kubernetes' for a service named "hrs...".
@@ -118,6 +119,16 @@ def load(
         return group(**values)
     except ValueError as error:
         raise HrsError(str(error)) from None
+
+
+def build(group: type[Group], stored: Mapping[str, Any], place: Path) -> Group:
+    """Build a group from the keys that a settings file will have, whatever the environment says."""
+    values = {
+        field.name: _convert(stored[key], field.type, kind, f"{key} in {place}")
+        for field, kind, *_ in describe(group)
+        if (key := key_of(field.name)) in stored
+    }
+    return group(**values)
 
 
 def split_paths(text: str) -> list[Path]:

@@ -1,15 +1,18 @@
-"""Checks of an edge's setup. A dry run prints them all, and a real one warns of what to fix."""
+"""Checks of an edge's setup. `hrs check` and a dry run print them, and the agent warns of FIX."""
 
+import contextlib
 import ctypes
 import textwrap
 import time
 from collections.abc import Iterable, Iterator
+from typing import Literal
 
 from pipeline.common.text import printable
 from pipeline.common.units import counted, duration_text
 from pipeline.edge.agent.access_log import last_requests
 from pipeline.edge.agent.backend import Check
 from pipeline.edge.agent.index import CacheIndex
+from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.agent.site import Site
 from pipeline.edge.decisions import DecisionConsumer, DecisionSource
@@ -35,15 +38,37 @@ def screen(checks: Iterable[Check]) -> str:
     return "\n".join(map(lines, checks))
 
 
+def once(site: Site, source: DecisionSource) -> Iterator[Check]:
+    """Make all the checks with an index of their own, so an agent may run meanwhile."""
+    with contextlib.ExitStack() as stack:
+        if not site.agent_dir.exists():  # it must be the agent's own when that starts
+            with contextlib.suppress(OSError):
+                site.agent_dir.mkdir(0o711)
+                stack.callback(site.agent_dir.rmdir)
+        yield from of_connections(site, source)
+    with contextlib.ExitStack() as stack:
+        index = stack.enter_context(contextlib.closing(CacheIndex(None, "")))
+        cache = site.open_cache(index, lambda *_: True, AgentStatus())
+        stack.callback(cache.close)
+        try:
+            cache.load()
+        except HrsError as error:
+            yield Check("FIX", "cache", str(error))
+        else:
+            yield from of_cache(site, index)
+
+
 def of_connections(site: Site, source: DecisionSource) -> Iterator[Check]:
     """Check the decisions, the clock and the cache. A running agent has these in its /health."""
     edge, consumer = site.settings.edge, DecisionConsumer(source, site.settings.edge)
-    mirror = consumer.mirrors[edge]
+    mirror, is_remote = consumer.mirrors[edge], source.kind == "Kafka"
+    # On one server the job starts with the agent, so there is nothing to fix before that.
+    unless_local: Literal["FIX", "?"] = "FIX" if is_remote else "?"
     try:
         for _ in consumer.read(until_end=True):
             pass
     except HrsError as error:
-        yield Check("FIX", source.kind, str(error))
+        yield Check(unless_local, source.kind, str(error))
     else:
         if mirror.in_step and mirror.time is not None:
             age = duration_text(max(time.time() - mirror.time, 0))
@@ -51,10 +76,11 @@ def of_connections(site: Site, source: DecisionSource) -> Iterator[Check]:
             text = f"{source.name} admits {videos} at {edge!r}, as of {age} ago"
             yield Check("ok", source.kind, text)
         else:
-            advice = "the job must run, and get this edge's requests (--send-log)"
+            advice = "the job must run, and get this edge's requests" + " (--send-log)" * is_remote
             text = f"{source.name} has no contents for {edge!r} yet: {advice}"
-            yield Check("FIX", source.kind, text)
-    yield _clock(mirror.time)
+            yield Check(unless_local, source.kind, text)
+    if is_remote:
+        yield _clock(mirror.time)
     yield from site.connection_checks()
 
 
@@ -63,12 +89,11 @@ def of_cache(site: Site, index: CacheIndex) -> Iterator[Check]:
     check, requests = _log(site)
     yield check
     if not site.max_sizes:
-        yield Check(
-            "FIX",
-            "size",
-            "without --max-size, what the job does not want is removed even while the cache has "
-            "room, which costs hits. Give the cache's size, and the job the same --capacity",
-        )
+        harm = "what the job does not want is removed even while the cache has room"
+        if site.settings.min_uses > 1:
+            harm = "the agent must guess when nginx evicts"
+        advice = "Give the cache's size, and the job the same --capacity"
+        yield Check("FIX", "size", f"without --max-size, {harm}, which costs hits. {advice}")
     yield from site.cache_checks(index, requests)
 
 
@@ -91,9 +116,10 @@ def _log(site: Site) -> tuple[Check, list[ServedRequest]]:
         return Check("FIX", "log", f"cannot read {path}: {error.strerror}"), []
     if not served:
         return Check("?", "log", f"{path} has no request in the printed format yet"), []
-    requests = [request for request in served if site.part_of(request.target)[0]]
+    requests = [request for request in served if site.parts_of(request)[0]]
     last = f"of the last {counted(len(served), 'request')}"
     if not requests:
-        example = served[-1].target.partition("?")[0][:200]
-        return Check("FIX", "log", f"none {last} fits --video-paths, such as {example!r}"), []
+        example = (served[-1].key or served[-1].target).partition("?")[0][:200]
+        flag = "--video-pattern" if site.settings.video_pattern else "--video-paths"
+        return Check("FIX", "log", f"none {last} fits {flag}, such as {example!r}"), []
     return Check("ok", "log", f"{len(requests):,} {last} are for videos"), requests

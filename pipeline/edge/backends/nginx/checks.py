@@ -11,14 +11,13 @@ from pipeline.edge.agent.backend import Check
 from pipeline.edge.agent.index import CacheIndex
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.backends.nginx.control import ControlClient
+from pipeline.edge.backends.nginx.key_checks import of_keys
 from pipeline.edge.backends.nginx.lru_guard import zone_megabytes
 from pipeline.edge.backends.nginx.zones import Zone, with_printed_sizes
-from pipeline.edge.prefetch.playlists import PLAYLISTS
 
 if TYPE_CHECKING:
     from pipeline.edge.backends.nginx.site import NginxSite
 
-LEAST_MATCHES = 0.2  # of the last requests, as the cache may have dropped many since
 WATCHES = Path("/proc/sys/fs/inotify/max_user_watches")
 
 
@@ -28,52 +27,30 @@ def of_control(site: "NginxSite") -> Check:
         try:
             control.connection_number()
         except OSError as error:
-            return Check("FIX", "nginx", f"{error}. Are the printed lines loaded?")
+            return Check(
+                "FIX", "nginx", f"{error}. Are our lines loaded? `hrs setup --apply` adds them"
+            )
     if not control.is_current:
         return Check("FIX", "nginx", "its lines are an earlier version's: print them again")
+    if control.min_uses != (uses := site.settings.min_uses):
+        advice = "run `hrs setup --apply`, or print them again"
+        text = f"its lines are for --min-uses {control.min_uses}, not {uses}"
+        return Check("FIX", "nginx", f"{text}: {advice}")
     return Check("ok", "nginx", f"takes removals on 127.0.0.1:{port}")
 
 
 def of_cache(
     site: "NginxSite", index: CacheIndex, requests: list[ServedRequest]
 ) -> Iterator[Check]:
-    if requests:
-        yield from _keys(site, index, requests)
+    if site.settings.min_uses > 1 and requests and not requests[-1].key:
+        advice = "run `hrs setup --apply`, or add the printed `set $hrs_cache_key` line"
+        yield Check("FIX", "log", f"--min-uses needs each request's cache key in the log: {advice}")
+    yield from of_keys(site, index, requests)
     for zone in site.zones:
         yield from _disk(site, zone, index)
-        if site.settings.write_budget:
+        if site.settings.write_budget and zone.min_uses == 1:
             yield _writes(site, zone)
     yield _watches(site, index)
-
-
-def _keys(site: "NginxSite", index: CacheIndex, served: list[ServedRequest]) -> Iterator[Check]:
-    named = [(*site.part_of(entry.target), entry) for entry in served]
-    requests = [(video, file, entry) for video, file, entry in named if video]
-    cached = {video for video in {video for video, *_ in requests} if index.has_video(video)}
-    parts = [
-        (video, (site.slices_of(file, entry) or [file])[0])
-        for video, file, entry in requests
-        if video in cached and not file.partition("?")[0].endswith(PLAYLISTS)
-    ]
-    missing = [(video, part) for video, part in parts if not index.of_part(video, part)]
-    if not index.items and not index.other_items:
-        yield Check("?", "keys", "the cache is empty, so its keys cannot be compared with the log")
-    elif not cached:
-        video = requests[-1][0]
-        advice = "fix --cache-dir, or give --key-pattern"
-        yield Check(
-            "FIX", "keys", f"no key has one of the log's videos, such as {video!r}: {advice}"
-        )
-    elif len(parts) - len(missing) < LEAST_MATCHES * len(parts):
-        video, part = missing[-1]
-        yield Check(
-            "FIX",
-            "keys",
-            f"the log names the part {part!r} of {video!r}, but the keys name parts like "
-            f"{index.of_video(video)[-1].part!r}: fix --slice-size or --part-query",
-        )
-    else:
-        yield Check("ok", "keys", "the log and the cache's keys give the same videos and parts")
 
 
 def _disk(site: "NginxSite", zone: Zone, index: CacheIndex) -> Iterator[Check]:
@@ -91,8 +68,8 @@ def _disk(site: "NginxSite", zone: Zone, index: CacheIndex) -> Iterator[Check]:
     # Estimate the files of a full cache, from the mean size of those that are there.
     mean_size = used / files if files >= 100 else site.slice_bytes or 1 << 20
     expected = max(files, int(zone.max_size / mean_size) if zone.max_size else 0)
-    megabytes = zone_megabytes(expected)
-    need = f"{megabytes}m for about {counted(expected, 'file')} and the keys of removed ones"
+    megabytes = zone_megabytes(expected, zone.min_uses)
+    need = f"{megabytes}m for about {counted(expected, 'file')} and the keys that have none"
     memory = with_printed_sizes(zone).memory if site.settings.origin else zone.memory
     if memory is None:
         advice = f"To have it checked, give --cache-zone {zone.name}:SIZE"
