@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from hrs_cache.decisions import Change, Contents, Stretches, read_decision
 
 _NUMBER = re.compile("[0-9]{1,19}")
+_AFTER_TRACK = re.compile("(?<=[0-9])[0-9]{1,19}")  # ffmpeg's stream_17.ts is stream_1*.ts
 _LAST_BYTE = re.compile(r"(?<=[0-9])-[0-9]+\Z")  # the rendition of `bytes=0-99` is `bytes=*-`
 _WHOLE = [0]  # the bounds of a rendition that no message has named
 
@@ -72,8 +73,9 @@ class CacheMirror:
         Unless the job runs with --partial, this is `video in mirror.videos`.
         """
         if renditions := self._stretches.get(video):
-            for name in (part, _LAST_BYTE.sub("-", part)):
-                for number in _NUMBER.finditer(name):
+            ranged = _LAST_BYTE.sub("-", part)
+            for name, digits in ((part, _NUMBER), (ranged, _NUMBER), (part, _AFTER_TRACK)):
+                for number in digits.finditer(name):
                     bounds = renditions.get(f"{name[: number.start()]}*{name[number.end() :]}")
                     if bounds is not None:
                         return _covers(bounds, int(number[0]))

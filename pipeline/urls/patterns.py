@@ -6,6 +6,7 @@ from typing import Any
 
 from pipeline.errors import HrsError
 
+DIGITS = re.compile("[0-9]+")
 MOST_DIGITS = 18  # that fit 64 bits
 MOST_SECONDS = 0.25  # of processor time, for one text
 
@@ -35,12 +36,16 @@ class GuardedPattern:
             ) from None
 
     def number_in(self, text: str) -> tuple[int, int] | None:
-        """Return the bounds of the whole run of digits in which the match's group starts."""
-        if match := self.search(text):
-            start = match.start(match.lastindex or 0)
-            runs = (run.span() for run in re.finditer("[0-9]+", text))
-            return next(((a, b) for a, b in runs if a <= start < b and b - a <= MOST_DIGITS), None)
-        return None
+        """Return the bounds of the whole run of digits in which the match's group starts.
+
+        A group that is named `position` leaves out the digits before it.
+        """
+        if not (match := self.search(text)):
+            return None
+        start = match.start(match.lastindex or 0)
+        runs = DIGITS.finditer(text, start if match.lastgroup == "position" else 0)
+        spans = (run.span() for run in runs)
+        return next(((a, b) for a, b in spans if a <= start < b and b - a <= MOST_DIGITS), None)
 
     def spans(self, text: str) -> list[tuple[int, int]]:
         """Return the bounds of each match's groups, or of the whole match if it has none."""

@@ -3,7 +3,7 @@
 The rule looks at one name at a time, so every process reads a name alike, in any batch.
 
 1. A name that ends in a byte range, `bytes=0-999` or `movie.mp4@0`, is at its first byte. A slice
-   of a numbered segment is at the segment's number.
+   of a numbered segment, such as `5.ts` or `seg_5.mp4`, is at the segment's number.
 2. Playlists and `init` segments have no position.
 3. Otherwise it is the last number in the file's name. A zero-padded number goes first, a track's
    number (`v1`, `stream0`) or a picture's height goes last, and `720p` or a hash never counts.
@@ -29,6 +29,7 @@ def _words(text: str) -> Ints:
 
 _PLAYLISTS = _words("m3u8 mpd f4m key")
 _WHOLE_FILES = _words("mp4 m4v m4a webm mkv mov flv")
+_SEGMENTS = _words("seg segment chunk frag fragmen")  # a word has seven letters at most
 _TRACKS = _words("v a f b w h r q stream track")  # before a track's number
 _TRACK_KINDS = _words("av a v")  # after one, as in Akamai's segment5_0_av.ts
 _HEIGHTS = np.array([144, 240, 270, 360, 432, 480, 540, 576, 720, 1080, 1440, 2160])
@@ -84,7 +85,8 @@ def _locate(name: Bytes) -> tuple[int, int, int]:
         offset = _number(name, last, end)
         is_slice = offset % 1024 == 0 or offset % 1000 == 0
         is_file = beyond == 0 and not _among(kind, _PLAYLISTS)
-        if is_file or _among(kind, _WHOLE_FILES) or not is_slice:
+        is_file |= _among(kind, _WHOLE_FILES) and not _says_segment(name, start, stop)
+        if is_file or not is_slice:
             return last, end, end
     return first, beyond, end
 
@@ -114,6 +116,16 @@ def _file_name(name: Bytes, end: int) -> tuple[int, int, int]:
     if dot >= 0 and 1 < at - dot <= 7 and _is_letter(_byte(name, dot + 1)):
         return start, dot, _word(name, dot + 1, at)
     return start, end, 0
+
+
+@inlined
+def _says_segment(name: Bytes, at: int, stop: int) -> bool:
+    while at < stop:
+        end = _letters_to(name, at, stop)
+        if end - at <= 8 and _among(_word(name, at, min(end, at + 7)), _SEGMENTS):
+            return True
+        at = end + 1
+    return False
 
 
 @inlined

@@ -15,15 +15,16 @@ from typing import Any, NamedTuple
 from pipeline.common.settings import flag_of
 from pipeline.traces.access_logs.parsing import NOT_VIDEO
 from pipeline.traces.access_logs.sample import (
-    DIGITS,
     FILE_TYPES,
     PIECE_TYPES,
     PLAYLIST_TYPES,
+    Counting,
     Fetch,
     counting_numbers,
     extension,
+    in_counting_folders,
     positions_of,
-    shape_of,
+    shape_of_tails,
 )
 from pipeline.traces.access_logs.token_inference import find_tokens
 from pipeline.traces.access_logs.video_inference import MASK, VideoInference
@@ -38,6 +39,10 @@ PART_PARAMETER = re.compile(
 RARE = 0.02  # of the sample; a layout with fewer paths is not looked into
 SMALLEST_SEGMENT = 100_000  # bytes, of one that is named like a picture
 ENOUGH_PAIRS = 5
+OFTEN_MISSED = 0.1  # of the names; some videos' may have other digits, as in a stream's key
+MASTER = re.compile(r"(?i)(/.+)/(?:master|manifest|main|playlist|stream)\.(?:m3u8|mpd)")
+FOLDER_POSITION = r"(?:^|/)(\d+)/[^/]*$"
+NAME_END = "(?:$|[?@])"  # of a file, in the name of a part
 
 
 class Packager(NamedTuple):
@@ -54,7 +59,7 @@ class Reading(NamedTuple):
     video_pattern: str | None = None  # it fits, even if the default rule does too
     packagers: Sequence[str] = ()
     has_video: bool = False
-    has_tokens: bool = False  # in the paths, although no flag says so
+    tokens: str = ""  # the pattern of those in the paths, unless a flag gave it
 
 
 def infer(fetches: Sequence[Fetch], settings: TraceSettings, videos: bool = True) -> Reading:
@@ -77,21 +82,35 @@ def infer(fetches: Sequence[Fetch], settings: TraceSettings, videos: bool = True
         counting = counting_numbers(media)
     if settings.parts and not settings.part_query:
         flags["part_query"] = _part_parameters(media)
-    position = settings.position_pattern or position_pattern(counting)
+    by_folder = in_counting_folders(media)
+    position = settings.position_pattern or "|".join(
+        filter(
+            None,
+            [
+                _after_track(media) or position_pattern(counting, settings.slice_size),
+                FOLDER_POSITION * bool(by_folder),
+            ],
+        )
+    )
     if settings.partial and settings.position_pattern is None:
         flags["position_pattern"] = position
     pattern = None
     if videos:
-        pattern = _video_pattern(media, packagers, set(counting), position)
-        flags["video_pattern"] = pattern and _regroups(pattern, playable) and pattern
-    has_tokens = bool(tokens) and settings.token_pattern is None
+        masters = {
+            match[1]
+            for f in _masked(list(fetches), tokens or "")
+            if (match := MASTER.fullmatch(f.path))
+        }
+        if pattern := _video_pattern(media, packagers, set(counting), position, by_folder, masters):
+            is_needed, pattern = _regroups(pattern, playable), covering(pattern, paths)
+            flags["video_pattern"] = is_needed and pattern
     names = [packager.name for packager in packagers]
     return Reading(
         {name: value for name, value in flags.items() if value},
         pattern,
         names,
         bool(media),
-        has_tokens,
+        (settings.token_pattern is None and tokens) or "",
     )
 
 
@@ -99,6 +118,23 @@ def suggest_pattern(paths: Iterable[str]) -> str | None:
     """Return a --video-pattern for these paths, or None if none looks like a video's."""
     fetches = [Fetch(path, client=str(n)) for n, path in enumerate(paths) if is_usable(path)]
     return infer(fetches, TraceSettings(token_pattern="")).video_pattern
+
+
+def covering(pattern: str, paths: Iterable[str]) -> str:
+    """Widen a pattern, so that it reads the paths that it would skip as no pattern does."""
+    others = [path for path in paths if not NOT_VIDEO.search(path) and not re.search(pattern, path)]
+    kinds = {extension(path) for path in others if not _is_init(path)}
+    pieces = kinds & (PIECE_TYPES | PLAYLIST_TYPES)
+    rules = [pattern]
+    if any(map(_is_init, others)):
+        rules.append(r"^(/.+)/init[^/]*\.mp4$")
+    if pieces:
+        rules.append(rf"^(/.+)/[^/]*\.(?:{'|'.join(sorted(pieces))})$")
+    if files := kinds - pieces - {""}:
+        rules.append(rf"^(/.*\.(?:{'|'.join(sorted(files))}))$")
+    if not all(map(re.compile("|".join(rules)).search, others)):
+        rules.append("^(.+)$")
+    return "|".join(rules)
 
 
 def is_usable(path: str) -> bool:
@@ -121,21 +157,43 @@ def note_inferred(
     )
 
 
-def position_pattern(counting: dict[str, tuple[int, list[str]]]) -> str:
+def position_pattern(counting: dict[str, Counting], slice_size: str | None = None) -> str:
     """Return a pattern for the names in which the usual rule misses the number that counts up."""
     tails: set[str] = set()
-    for index, paths in counting.values():
-        usual, missed = positions_of(paths), []
-        for path in paths:
-            numbers = list(DIGITS.finditer(path, path.rfind("/") + 1))
-            if len(numbers) >= -index:
-                number = numbers[index]
-                if usual.get(path, ("",))[0] != f"{path[: number.start()]}*{path[number.end() :]}":
-                    missed.append(path[number.end() :])
-        if 2 * len(missed) > len(paths):
-            tails.update(filter(None, missed))
-    shape = tails and shape_of(tails)
-    return rf"(\d+){shape}(?:$|[?@])" if shape else ""
+    for found in counting.values():
+        # A slice of `5.mp4` looks like one of a whole film.
+        offset = "@0" if slice_size and slice_size != "whole" else ""
+        usual = positions_of(path + offset for path in found.paths)
+        spans = {path: span for path in found.paths if (span := found.span_in(path))}
+        missed = sum(
+            usual.get(path + offset, ("",))[0] != f"{path[:start]}*{path[end:]}{offset}"
+            for path, (start, end) in spans.items()
+        )
+        if missed > OFTEN_MISSED * len(spans):
+            tails.update(filter(None, (path[end:] for path, (_, end) in spans.items())))
+    shape = tails and shape_of_tails(tails)
+    return rf"(\d+){shape}{NAME_END}" if shape else ""
+
+
+def _after_track(fetches: Sequence[Fetch]) -> str:
+    """Return a pattern if a track's digit runs into the position, as in ffmpeg's default names.
+
+    There `stream_19.ts` is followed by `stream_110.ts`, and there is no `stream_100.ts`.
+    """
+    numbers = defaultdict(set)
+    for path, (rendition, _) in positions_of(fetch.path for fetch in fetches).items():
+        before, _, after = rendition.rpartition("*")
+        numbers[before, after].add(path[len(before) : len(path) - len(after)])
+    tails = {
+        after
+        for (_, after), some in numbers.items()
+        if any({f"{track}9", f"{track}10"} <= some for track in range(10))
+    }
+    own = (number for (_, after), some in numbers.items() if after in tails for number in some)
+    if not tails or not all(re.fullmatch(r"\d(0|[1-9]\d*)", number) for number in own):
+        return ""
+    shape = shape_of_tails(tails)
+    return rf"\d(?P<position>\d+){shape}{NAME_END}" if shape else ""
 
 
 @functools.cache
@@ -173,7 +231,12 @@ def _masked(fetches: list[Fetch], tokens: str) -> list[Fetch]:
 
 
 def _video_pattern(
-    media: list[Fetch], packagers: list[Packager], counting: set[str], position: str
+    media: list[Fetch],
+    packagers: list[Packager],
+    counting: set[str],
+    position: str,
+    by_folder: set[str],
+    masters: set[str],
 ) -> str | None:
     patterns: list[str] = []
     for packager in packagers:
@@ -181,6 +244,10 @@ def _video_pattern(
         if packager.video and len(others) < len(media):
             patterns, media = [*patterns, packager.video], others
     positions = _position_places({fetch.path for fetch in media}, position)
+    if by_folder and (inside := [fetch for fetch in media if fetch.path in by_folder]):
+        pattern = VideoInference(inside, positions, masters, True).pattern_around_folder()
+        patterns += [pattern] if pattern else []
+        media = [fetch for fetch in media if fetch.path not in by_folder]
     layouts = defaultdict(list)
     for fetch in media:
         kind = extension(fetch.path)
@@ -189,11 +256,11 @@ def _video_pattern(
     found = []
     for (_, are_segments), fetches in sorted(layouts.items(), reverse=True):
         if len(fetches) >= RARE * len(media):
-            pattern = VideoInference(fetches, positions, are_segments).pattern()
+            pattern = VideoInference(fetches, positions, masters, are_segments).pattern()
             videos = set(map(_matcher(pattern or "$^"), (fetch.path for fetch in fetches)))
             if len(videos) < 2 and all(extension(fetch.path) in FILE_TYPES for fetch in fetches):
                 # Files with rising numbers in one folder are videos that were played in turn.
-                pattern = VideoInference(fetches, positions, segments=False).pattern()
+                pattern = VideoInference(fetches, positions, masters, segments=False).pattern()
             found += [pattern] if pattern else []
     # The first alternative that matches counts, so those with more folders go first.
     found.sort(key=lambda pattern: -re.sub(r"\[.*?\]", "", pattern).count("/"))
@@ -211,7 +278,7 @@ def _position_places(paths: set[str], pattern: str) -> dict[str, tuple[int, int]
 
 
 def _matcher(pattern: str) -> Callable[[str], str | None]:
-    search = re.compile(pattern).search
+    search = re.compile(pattern.replace("(?P<part>", "(?:")).search
     return functools.cache(lambda path: (m := search(path)) and m[m.lastindex or 0])
 
 
@@ -220,11 +287,14 @@ def _regroups(pattern: str, paths: set[str]) -> bool:
     video_of, pairs = _matcher(pattern), set()
     for path in paths:
         kind = extension(path)
-        is_init = kind == "mp4" and path.rpartition("/")[2].lower().startswith("init")
-        in_folder = kind in PIECE_TYPES or kind in PLAYLIST_TYPES or is_init
+        in_folder = kind in PIECE_TYPES or kind in PLAYLIST_TYPES or _is_init(path)
         if video := video_of(path):
             pairs.add((video, path.rpartition("/")[0] if in_folder else path))
     return any(len(set(ids)) < len(pairs) for ids in zip(*pairs, strict=True))
+
+
+def _is_init(path: str) -> bool:
+    return extension(path) == "mp4" and path.rpartition("/")[2].lower().startswith("init")
 
 
 def _part_parameters(fetches: Sequence[Fetch]) -> tuple[str, ...]:

@@ -6,11 +6,18 @@ rendition. What is left names the video.
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from statistics import median
 from typing import NamedTuple
 
-from pipeline.traces.access_logs.sample import Fetch, escaped, shape_of, steps
+from pipeline.traces.access_logs.sample import (
+    ANY_WORD,
+    Fetch,
+    escaped,
+    shape_of,
+    shape_of_tails,
+    steps,
+)
 
 MASK = "~"  # stands where a token was
 SURE_RENDITION = re.compile(
@@ -20,6 +27,12 @@ SURE_RENDITION = re.compile(
 LIKELY_RENDITION = re.compile(
     r"(?i)(audio|video|subs?|subtitles|stream|tracks?|rendition|level|rep)([_-]?\w{0,3}|[_-].*)"
 )
+# A few such folders that recur in several videos are renditions.
+NUMBERED_FOLDER = re.compile(
+    r"(?i)([avrq]|(media|variant|layer|level|profile|quality|rendition|rep|stream|track)[_-]?)?\d+"
+)
+EPISODE = re.compile(r"(?i)(s|season|e|ep|episode|part|ch|chapter|lesson|s\d+e)[_-]?\d+")
+OPAQUE_ID = re.compile(r"(?i).*/[0-9a-f-]{24,}")
 NUMBERED = re.compile(r"(?i)[avrq]?\d+")
 BITRATE = re.compile(r"\d{2,}0|\d{3,}k")
 FOLDER, WORD = re.compile(r"(.*)(/[^/]*)"), re.compile(r"(.*/[^/]+)([_.-][^/_.-]+)")
@@ -36,23 +49,46 @@ class VideoInference:
     """Works on paths of one depth, with tokens masked.
 
     `positions` has the start of the position's digits, and its value, for each numbered segment.
+    `masters` has the folders from which a master playlist was fetched.
     """
 
     def __init__(
-        self, fetches: Sequence[Fetch], positions: dict[str, tuple[int, int]], segments: bool
+        self,
+        fetches: Sequence[Fetch],
+        positions: dict[str, tuple[int, int]],
+        masters: Container[str],
+        segments: bool,
     ) -> None:
+        self._masters = masters
         self._fetches, self._positions, self._segments = fetches, positions, segments
         self._steps = list(steps(fetches))
         self._heads = {fetch.path: fetch.path for fetch in fetches}
 
     def pattern(self) -> str | None:
-        if (ending := self._read_file_name()) is None:
+        return self._with_folders(self._read_file_name())
+
+    def pattern_around_folder(self) -> str | None:
+        """Return the pattern for segments whose position is the folder that they are in."""
+        self._heads = {path: path.rpartition(".")[0] for path in self._heads}
+        words, names = (
+            self._strip_words(None),
+            {split.tail for split in self._split(FOLDER).values()},
+        )
+        if len(names) > 1 and not all(_ends_in_rendition(name[1:]) for name in names):
+            # The id comes last, so only the whole path tells a video's parts apart.
+            return rf"^(?P<part>/(?:[^/]+/)*\d+/([^/]+?){self._optional(words)}\.\w+)$"
+        self._heads = {path: path.rsplit("/", 2)[0] for path in self._heads}
+        return self._with_folders(None)
+
+    def _with_folders(self, ending: str | None) -> str | None:
+        """`ending` follows an id that ends in the file's name. Without it, the id is a folder."""
+        if ending is None:
             words = self._strip_words(None)
-            while self._strip(FOLDER, NUMBERED):
+            while self._strip(FOLDER, NUMBERED_FOLDER):
                 words = self._strip_words(None)
             ending = self._optional(words) + "/"
         folders = [head.split("/")[1:] for head in set(self._heads.values())]
-        return _with_folders(folders, ending) if all(folders) else None
+        return _pattern_of(folders, ending) if all(folders) else None
 
     def _read_file_name(self) -> str | None:
         """If the file's name holds the video's id, return the pattern of what follows the id."""
@@ -63,7 +99,7 @@ class VideoInference:
                 self._heads = folders
                 return None
             self._heads = {p: p[: self._positions[p][0]].rstrip("_.-") for p in numbered}
-            tail = shape_of(path[len(head) :] for path, head in self._heads.items())
+            tail = shape_of_tails(path[len(head) :] for path, head in self._heads.items())
             ending = rf"(?:{tail}|(?:[_.-]init)?\.\w+)$" if tail else r"[_.-]?\d+\.\w+$"
         else:
             self._heads, ending = {p: p.rpartition(".")[0] for p in self._heads}, r"\.\w+$"
@@ -112,6 +148,12 @@ class VideoInference:
         are_few = len(tails) <= MOST_RENDITIONS
         if mostly(SURE_RENDITION.fullmatch) or self._players_switch(splits):
             return True
+        if (
+            usual is NUMBERED_FOLDER
+            and are_few
+            and 2 * sum(map(self._is_in_a_video, distinct)) > len(distinct)
+        ):
+            return True
         if len(heads) == 1:
             is_word = not any(tail.startswith("/") for tail in tails)
             return is_word and are_few and mostly(LIKELY_RENDITION.fullmatch)
@@ -120,6 +162,16 @@ class VideoInference:
         if not are_few or len(distinct) == len(tails):  # none recurs in another video
             return False
         return bool(usual and mostly(usual.fullmatch)) or self._sizes_differ(splits)
+
+    def _is_in_a_video(self, split: Split) -> bool:
+        """Tell whether what comes before a folder is known to be one video."""
+        head = split.head
+        if EPISODE.fullmatch(split.tail[1:]):
+            return False
+        has_master = any(head[: end.start()] in self._masters for end in re.finditer("/|$", head))
+        return has_master or bool(
+            OPAQUE_ID.fullmatch(head) and NUMBERED_FOLDER.fullmatch(split.tail[1:])
+        )
 
     def _players_switch(self, splits: dict[str, Split]) -> bool:
         """Tell whether a client that changes the tail goes on with the next position."""
@@ -144,7 +196,7 @@ class VideoInference:
     @staticmethod
     def _optional(words: list[set[str]]) -> str:
         """A playlist's name may lack the words that its segments have."""
-        shapes = (shape_of(values) or "[_.-][^/_.-]+" for values in reversed(words))
+        shapes = (shape_of(values) or f"[_.-]{ANY_WORD}" for values in reversed(words))
         return "".join(f"(?:{shape})?" for shape in shapes)
 
 
@@ -161,7 +213,7 @@ def _share_folders(names: dict[str, Split]) -> bool:
     return recur or per_folder <= (6 if len(folders) >= 8 else 1.2)
 
 
-def _with_folders(paths: list[list[str]], ending: str) -> str:
+def _pattern_of(paths: list[list[str]], ending: str) -> str:
     """Return the pattern. The id takes in as many folders before it as tell videos apart."""
     levels = [set(names) for names in zip(*paths, strict=False)]
     telling = [n for n, names in enumerate(levels) if not all(map(SURE_RENDITION.fullmatch, names))]

@@ -3,7 +3,7 @@
 import re
 from contextlib import suppress
 from itertools import count
-from urllib.parse import unquote_to_bytes
+from urllib.parse import unquote, unquote_to_bytes
 
 import numpy as np
 import pyarrow as pa
@@ -151,16 +151,27 @@ class VideoFinder:
         videos, *others = [named["video"]] if "video" in named else _except(part, columns)
         for other in others:
             videos = pc.if_else(lengths_of(videos) > 0, videos, other)
-        return videos, part and part.fill_null("")
+        # An alternative without the group leaves the whole path to name the part.
+        return videos, part and pc.if_else(lengths_of(part.fill_null("")) > 0, part, urls.path)
 
     def _unescape(self, text: str) -> str:
         """Undo the log's backslashes and the URL's percent signs."""
-        text = LOG_ESCAPE.sub(lambda match: f"%{match[1]}" if match[1] else match[2], text)
-        raw = unquote_to_bytes(text)
+        raw = unquote_to_bytes(_with_percent_signs(text))
         try:
             return raw.decode()
         except UnicodeDecodeError:
             return raw.decode(self._encoding, "replace").encode(errors="replace").decode()
+
+
+def unescaped(text: str) -> str:
+    """Undo a log's backslashes alone."""
+    if "\\" not in text:
+        return text
+    return unquote(_with_percent_signs(text.replace("%", "%25")))
+
+
+def _with_percent_signs(text: str) -> str:
+    return LOG_ESCAPE.sub(lambda match: f"%{match[1]}" if match[1] else match[2], text)
 
 
 def _except(column: pa.Array | None, columns: list[pa.Array]) -> list[pa.Array]:

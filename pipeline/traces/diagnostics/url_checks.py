@@ -1,6 +1,6 @@
 """What a user should know about how a log's URLs were read, and when that is implausible."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,13 @@ from operators.stream.table import pair_keys
 from pipeline.common.addresses import hide_addresses
 from pipeline.common.units import size_text
 from pipeline.traces.access_logs.clients import ClientHasher
-from pipeline.traces.access_logs.inference import Reading, as_flags, infer, note_inferred
+from pipeline.traces.access_logs.inference import Reading, as_flags, covering, infer, note_inferred
 from pipeline.traces.access_logs.parsing import Urls, some_of
 from pipeline.traces.access_logs.position_finder import split_names
-from pipeline.traces.access_logs.sample import Fetch, extension
+from pipeline.traces.access_logs.sample import PLAYLIST_TYPES, Fetch, extension
+from pipeline.traces.access_logs.videos import Pattern
 from pipeline.traces.arrow_text import keys_of
-from pipeline.traces.cells import Cells
+from pipeline.traces.cells import Cells, to_numpy
 from pipeline.traces.diagnostics.report import SplitUrl, TraceReport, quoted
 from pipeline.traces.numbers import SEGMENT_BYTES
 from pipeline.traces.settings import TraceSettings
@@ -28,6 +29,8 @@ URLS_SHOWN = 3
 MANY_ROWS = 1000
 WATCHED_ROWS = 50_000  # the first rows, by which the reading is judged
 FEWEST_ROWS = 200
+MOST_KINDS = 20  # of files that a suggested pattern misses
+FEWEST_HITS = 5
 NOT_A_VIDEO = "not a video's file"
 FEW_OTHER_FILES = 0.05
 VIDEO_SEGMENTS = ("ts", "m4s", "cmfv", "m4f")
@@ -51,23 +54,40 @@ class UrlChecks:
         self._host_names: set[str] = set()
         self._watched: list[Watched] = []
         self._rows = 0
+        self._reading = Reading({})
+        self._suggested: Pattern | None = None
+        self._missed: dict[tuple[str, bool], str] = {}  # a path of each kind that it would skip
         self._has_video = bool(settings.video_pattern or settings.video_paths)
 
     def note_reading(
         self, report: TraceReport, sample: Sequence[Fetch], reading: Reading, used: TraceSettings
     ) -> None:
         """Call this once, with what the sample showed, and the settings that are used after it."""
-        self._sample, self._settings, report.pattern = sample, used, reading.video_pattern
+        self._sample, self._settings = sample, used
         self._has_video |= reading.has_video
-        if reading.flags and self._live:
-            report.notes["reading"] = (
-                "These URLs are probably misread, and a live log is read by its flags alone. "
-                f"Check with hrs inspect, then restart with {as_flags(reading.flags)}"
-            )
-        elif reading.flags:
+        if reading.video_pattern and not self._live:
+            self._reading, self._suggested = reading, Pattern(reading.video_pattern)
+        self._note_flags(report, reading)
+        if used.parts and "*" not in used.part_query:
+            _note_queries(report, sample, used.part_query)
+
+    def _note_flags(self, report: TraceReport, reading: Reading) -> None:
+        report.pattern = reading.video_pattern
+        if self._live:
+            if reading.flags:
+                report.notes["reading"] = (
+                    "These URLs are probably misread, and a live log is read by its flags alone. "
+                    f"Check with hrs inspect, then restart with {as_flags(reading.flags)}"
+                )
+            return
+        if reading.flags:
             note_inferred(report, reading.flags, reading.packagers)
-        if reading.has_tokens and not self._live:
-            flags = reading.flags if used.parts else {"video_pattern": reading.video_pattern or ""}
+        without_tokens = PartNamer((), reading.tokens).without_tokens
+        if reading.tokens and not _key_ignores(
+            self._sample, lambda f: f.path, lambda f: without_tokens(f.path)
+        ):
+            parts = self._settings.parts
+            flags = reading.flags if parts else {"video_pattern": reading.video_pattern or ""}
             report.notes.pop("reading", None)
             report.add_finding(
                 "tokens",
@@ -76,8 +96,22 @@ class UrlChecks:
                 f"of its key too, confirm this reading with {as_flags(flags)}",
                 blocks_verdict=True,
             )
-        if used.parts:
-            _note_queries(report, sample, used.part_query)
+
+    def _widen_pattern(self, urls: Urls, kept: Flags) -> None:
+        """A pattern that is suggested must match every request that was read without it."""
+        if not (self._suggested and (pattern := self._reading.video_pattern)):
+            return
+        missed = kept & to_numpy(self._suggested.groups(urls.path).is_null())
+        if not missed.any() or not (missed := missed & ~urls.is_not_video).any():
+            return
+        for path in urls.path.filter(missed).unique().to_pylist():
+            self._missed[extension(path), "/init" in path] = path
+        is_varied = len(self._missed) > MOST_KINDS
+        wider = f"{pattern}|^(.+)$" if is_varied else covering(pattern, self._missed.values())
+        flags = self._reading.flags
+        flags = flags | {"video_pattern": wider} if "video_pattern" in flags else flags
+        self._suggested = Pattern(wider)
+        self._note_flags(self._report, self._reading._replace(video_pattern=wider, flags=flags))
 
     def observe(self, cells: Cells, urls: Urls, kept: Flags) -> None:
         """Call this with each batch, once its rows have their videos and parts."""
@@ -88,10 +122,13 @@ class UrlChecks:
             served = urls.is_get & (cells.numbers("code", 200) // 100 == 2)
             report.paths += some_of(urls.path, served, PATHS_KEPT // 4)
         self._note_columns(cells)
+        self._widen_pattern(urls, kept)
         if self._rows >= WATCHED_ROWS or not kept.any():
             return
-        if not self._rows:
-            report.split_urls = self._examples(cells, urls, kept)
+        has_segment = any(url.position is not None for url in report.split_urls)
+        if not self._rows or not (has_segment or self._live):
+            found = report.split_urls + self._examples(cells, urls, kept)
+            report.split_urls = _most_varied(found)
         if "hosts" not in report.notes and not self._settings.per_host:
             self._note_hosts(cells, urls, kept)
         self._watch(cells, urls, kept)
@@ -153,25 +190,24 @@ class UrlChecks:
         return "Mark the video's id with --video-pattern, and any token with --token-pattern."
 
     def _examples(self, cells: Cells, urls: Urls, kept: Flags) -> list[SplitUrl]:
-        """Split the paths of a few different videos, with segments first."""
-        s, rows = self._settings, np.flatnonzero(kept)[:MANY_ROWS]
+        """Split a path of each video and kind of file, among rows from all over the batch."""
+        s, rows = self._settings, np.flatnonzero(kept)
+        rows = np.union1d(rows[:MANY_ROWS], rows[:: len(rows) // MANY_ROWS + 1])
         namer = PartNamer(s.part_query, s.token_pattern)
         tokens = GuardedPattern(s.token_pattern or "$^", "--token-pattern")
-        columns = (cells.columns["video"], urls.path, urls.query)
+        columns = (cells.columns["video"], urls.path, urls.query, cells.text("named"))
         found = zip(*(column.take(rows).to_pylist() for column in columns), strict=True)
-        chosen: dict[str, tuple[str, str]] = {}
-        for video, path, query in sorted(found, key=lambda row: extension(row[1]) == "m3u8"):
-            if len(chosen) < URLS_SHOWN:
-                chosen.setdefault(video, (path, query))
+        chosen: dict[tuple[str, str], tuple[str, str]] = {}
+        for video, path, query, named in found:
+            if (kind := (video, "init" if "/init" in path else extension(path))) not in chosen:
+                chosen[kind] = path, namer.name(f"{named or path}?{query}", "" if named else video)
+        names = pa.array([name for _, name in chosen.values()], pa.string())
+        splits = zip(*(c.tolist() for c in split_names(names, s.position_pattern)), strict=True)
         examples = []
-        for video, (path, query) in chosen.items():
-            name = namer.name(f"{path}?{query}", video)
-            [rendition], [position] = split_names(pa.array([name]), s.position_pattern)
+        for ((video, _), (path, _)), (rendition, at) in zip(chosen.items(), splits, strict=True):
             token = hide_addresses("".join(path[a:b] for a, b in tokens.spans(path)))
-            place = int(position) if rendition.as_py() else None
-            examples.append(
-                SplitUrl(hide_addresses(path[:200]), video, rendition.as_py(), place, token)
-            )
+            shown = hide_addresses(path[:200])
+            examples.append(SplitUrl(shown, video, rendition, at if rendition else None, token))
         return examples
 
     def _note_columns(self, cells: Cells) -> None:
@@ -236,13 +272,49 @@ def _note_queries(report: TraceReport, sample: Sequence[Fetch], kept: Sequence[s
         if changed := first.setdefault(fetch.path, pairs) ^ pairs:
             names.update(pair.partition("=")[0] for pair in changed)
             differing += 1
-    if differing > 0.01 * len(sample):
+    if differing > 0.01 * len(sample) and not _key_ignores(
+        sample, lambda f: f[:2], lambda f: f.path
+    ):
         report.add_finding(
             "query",
             "Queries differ between requests for one file, and the cache's key is assumed to "
             "leave them out. If it has the whole query, as nginx's does by default, give "
             f"{as_flags({'part_query': sorted({*kept, *sorted(names)[:12]})})}",
         )
+
+
+def _key_ignores(
+    sample: Sequence[Fetch], url: Callable[[Fetch], Hashable], file: Callable[[Fetch], Hashable]
+) -> bool:
+    """Tell whether the log has hits on new URLs of known files: the key then has no token."""
+    urls, files, hits = set(), set(), []
+    for fetch in sample:
+        if file(fetch) in files and url(fetch) not in urls:
+            hits.append(fetch.is_hit)
+        urls.add(url(fetch))
+        files.add(file(fetch))
+    return sum(hits) >= max(FEWEST_HITS, 0.2 * len(hits))
+
+
+def _most_varied(urls: list[SplitUrl]) -> list[SplitUrl]:
+    """Choose a few, of different videos: first a segment, then other kinds of file."""
+    chosen: list[SplitUrl] = []
+
+    def merit(url: SplitUrl) -> tuple[bool, ...]:
+        kind = extension(url.path)
+        is_new_kind = all(kind != extension(other.path) for other in chosen)
+        is_new_video = all(url.video != other.video for other in chosen)
+        return (
+            bool(chosen) or url.position is not None,
+            is_new_video,
+            kind not in PLAYLIST_TYPES,
+            is_new_kind,
+            url.position is not None,
+        )
+
+    while urls and len(chosen) < URLS_SHOWN and merit(best := max(urls, key=merit))[1]:
+        chosen.append(best)
+    return chosen
 
 
 def _distinct(keys: Ints) -> int:

@@ -88,6 +88,11 @@ def grouping(values):
         "/{session}/hls/{v}_{height}p-{n}.ts",
         "/videos/{id}/hls1/main/{n}.ts?api_key={session}&VideoBitrate={rate}",
         "/v/{v}/{n}.ts?p={rendition}&t={session}",
+        "/hls/{id}/media-{rendition}/segment-{n}.ts",
+        "/vod/{height}p/{time}/{title}.ts",
+        "/vod/{v}/{height}p/{n}/segment.ts",
+        "/app/{v}/seg_{rendition}_{n}_video_K{id:.7}_llhls.m4s",
+        "/dash/{v}x-{rendition}-{time}.m4v",
     ],
 )
 def test_any_layout_reads_as_the_story_and_its_flags_pin_it(read, layout):
@@ -180,3 +185,91 @@ def test_the_number_that_counts_up_in_a_table(read):
     rows = (f"{f.second},{f.video},{f.n}_{f.rendition}.ts,{f.client}\n" for f in STORY)
     [batch] = read("time,video,part,client\n" + "".join(rows), partial=True).trace
     assert batch.position.tolist() == [f.n for f in STORY]
+
+
+def played(paths_by_client, sent=400_000, **fields):
+    hits = (
+        Hit(20 * client + 4 * step, path, f"192.0.2.{client}", sent=sent + len(path), **fields)
+        for client, paths in enumerate(paths_by_client)
+        for step, path in enumerate(paths)
+    )
+    return "".join(combined(hit) + "\n" for hit in hits)
+
+
+@pytest.mark.parametrize(
+    ("layout", "playlist", "step"),
+    [
+        ("/live/{name}-{n}.ts", "/live/{name}.m3u8", 1),
+        ("/live/cam{video}-{n}.ts", "/live/cam{video}.m3u8", 1),
+        ("/live/{name}-{video}-{n}.ts", "/live/{name}-{video}.m3u8", 1),
+        ("/vod/{name}/seg_{n}.mp4", "/vod/{name}/manifest.mpd", 1),
+        ("/dash/{name}-{n}.m4v", "/dash/{name}.mpd", 4000),
+        ("/m/{hash}/media-{rendition}/segment-{n}.ts", "/m/{hash}/index.m3u8", 1),
+        ("/m/{name}/avc1/{rendition}/seg-{n}.m4s", "/m/{name}/stream.mpd", 1),
+        ("/m/{name}/set{rendition}/seg-{n}.m4s", "/m/{name}/master.m3u8", 1),
+        ("/m/{rendition}80p/{n}/{name}.ts", None, 6),
+        ("/app/{name}/seg_{rendition}_{n}_video_{name:.3}{hash:.6}_llhls.m4s", None, 1),
+    ],
+)
+@pytest.mark.parametrize("slice_size", [None, "1MiB"])
+def test_a_few_viewings_are_enough(read, layout, playlist, step, slice_size):
+    names, viewings = ("news", "sport", "film"), [(0, 1), (1, 2), (2, 1), (0, 2), (1, 2)]
+
+    def paths(video, rendition):
+        fields = {"name": names[video], "video": video, "hash": digest(video)}
+        segments = (layout.format(**fields, rendition=rendition, n=n * step) for n in range(4))
+        return [playlist.format(**fields), *segments] if playlist else [*segments]
+
+    result = read(played(paths(*v) for v in viewings), partial=True, slice_size=slice_size)
+    [batch] = result.trace
+    each = 4 + bool(playlist)
+    assert grouping(result.video) == grouping(v for v, _ in viewings for _ in range(each))
+    positions = batch.position.reshape(-1, each)[:, -4:]
+    assert positions.tolist() == [[0, step, 2 * step, 3 * step]] * len(viewings)
+    assert all(url.position is not None for url in result.report.split_urls)
+
+
+def test_numbered_episodes_inside_a_hashed_folder_are_videos(read):
+    viewings = [(show, episode) for show in range(3) for episode in (1, 2)]
+    paths = ([f"/tv/{digest(s)}/ep{e}/seg-{n}.ts" for n in range(4)] for s, e in viewings)
+    assert len(set(read(played(paths), parts=True).video)) == len(viewings)
+
+
+@pytest.mark.parametrize(("name", "first"), [("stream_{track}{n}.m4s", 0), ("s{track}_{n}.ts", 10)])
+def test_a_digit_of_the_track_may_run_into_the_position(read, name, first):
+    numbers = range(first, first + 120)
+    paths = ([f"/v/{t}x/{name.format(track=t, n=n)}" for n in numbers] for t in (0, 1))
+    [batch] = read(played(paths), partial=True).trace
+    assert sorted(batch.position.tolist()) == sorted([*numbers] * 2)
+    assert len(set(batch.rendition.tolist())) == 2
+
+
+@pytest.mark.parametrize("layout", ["/v/{v}/{height}p/{n}.ts", "/v/{v}/{n}.ts"])
+def test_a_suggested_pattern_drops_nothing(read, layout, monkeypatch, any_chunks):
+    monkeypatch.setattr("pipeline.traces.access_logs.access_log.SAMPLE_ROWS", 60)
+    monkeypatch.setattr("pipeline.traces.rows.SAMPLE_ROWS", 60)
+    rare = ["/a/b.m3u8", "/a/b/init.mp4", "/c/d/e/f/1.m4s", "/trailer.mp4", "/get/7", "/1.ts"]
+    text = played([rare[:1]]) + lines(layout, STORY[:90]) + played([rare, ["/app.js"]])
+    guessed = read(text, parts=True)
+    stated = read(text, parts=True, video_pattern=guessed.report.pattern)
+    assert len(guessed.video) == 91 + len(rare) <= len(stated.video)
+    assert len(set(stated.video) - {"/app.js"}) == len(set(guessed.video))
+
+
+def test_the_samples_start_with_a_segment(read, any_chunks):
+    others = [[f"/v/{v}/manifest.mpd", f"/v/{v}/init.mp4"] for v in "abcd"]
+    urls = read(played([*others, ["/v/a/5.m4s"]]), parts=True).report.split_urls
+    assert (urls[0].path, urls[0].position) == ("/v/a/5.m4s", 5)
+
+
+@pytest.mark.parametrize("layout", ["/{session}/v/{v}/{n}.ts", "/v/{v}/{n}.ts?t={session}"])
+@pytest.mark.parametrize("key_has_token", [True, False])
+def test_hits_show_that_the_key_has_no_token(read, layout, key_has_token):
+    fetches, stored, text = [f._replace(rendition=0) for f in STORY], set(), ""
+    for fetch, line in zip(fetches, lines(layout, fetches).splitlines(), strict=True):
+        key = fetch.video, fetch.n, key_has_token and fetch.client
+        text += f"{line} {'HIT' if key in stored else 'MISS'}\n"
+        stored.add(key)
+    result = read(text, parts=True)
+    assert bool(result.trace.findings()) == key_has_token
+    assert key_has_token or "token," not in result.warnings

@@ -26,6 +26,7 @@ def split(names):
         *("index_video_1_0_*.mp4", "movie-audio=128000-video=800000-*.dash", "Seg1-Frag*"),
         *("QualityLevels(800000)/Fragments(video=*)", "Fragments(video=*,format=m3u8-aapl)"),
         *("*.ts?bitrate=800", "play?sq=*", "2-*", "seg-*.ts@1048576", "720.mp4@*", "hd.ts@*"),
+        *("seg_*.mp4@1048576", "v1/fragment-*.mp4@0", "720-fragmented.mp4@*", "episode_17.mp4@*"),
     ],
 )
 def test_the_number_that_counts_up_is_the_position(rendition):
