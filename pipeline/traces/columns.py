@@ -40,18 +40,20 @@ USUAL_NAMES = {
     "host": "xhostheader cshost httphost clientrequesthost requesthost urihost authority vhost "
     "host servername",
     "cache": "upstreamcachestatus cachestatus cachecachestatus xedgeresulttype xcache "
-    "hitinfo cache",
+    "senthttpcachestatus hitinfo cache",
     "range": "slicerange httprange csrange range",
     "content_range": "senthttpcontentrange contentrange",
     "range_start": "scrangestart rangestart",
     "range_end": "scrangeend rangeend",
-    "at_edge": "fastlyisedge isedge",
+    "at_edge": "fastlyisedge isedge isreceivedfromclient",
     "length": "senthttpcontentlength sccontentlen contentlength",
     "total": "totalsize",
     "sender": "hostname agenthostname",
     "whole_file": "wholefile",
     "rendition": "rendition",
     "position": "position",
+    "cache_key": "",
+    "slice": "",
     "zone": "",
     "event": "",
 }
@@ -76,6 +78,7 @@ class Roles:
     example = "time=NAME,video=NAME,edge=NAME"
     example_of_a_log = " (in an access log, time=NAME,url=NAME,client=NAME,status=NAME)"
     usual_names = USUAL_NAMES
+    measures: tuple[str, ...] = ()  # further roles, whose numbers the rows keep
     wants_headers = False  # keep the end of a combined line, where name="value" pairs are added
 
     def __init__(
@@ -186,7 +189,7 @@ class Roles:
             }  # what a log calls bytes is one response, not a video
         else:
             has_parts = self._parts or "part" in found
-            dropped = found.keys() - {*TABLE_ROLES, *PART_ROLES * has_parts}
+            dropped = found.keys() - {*TABLE_ROLES, *PART_ROLES * has_parts, *self.measures}
             if has_parts and "size" in found and found["size"] == found.get("bytes"):
                 of_part = self._parts or plain(names[found["size"]]) == "bytes"
                 dropped.add("size" if of_part else "bytes")
@@ -212,6 +215,16 @@ def _endings(names: Sequence[str]) -> dict[str, int]:
             for start in range(1, len(words)):
                 endings.setdefault("".join(words[start:]), at)
     return endings
+
+
+class ViewingRoles(Roles):
+    """Also finds the seconds that a viewer watched, and that the video lasts."""
+
+    measures = ("watched", "lasts")
+    usual_names = USUAL_NAMES | {
+        "watched": "watched watchedseconds watchtime",
+        "lasts": "length lengthseconds videolength",
+    }
 
 
 class CatalogueRoles(Roles):

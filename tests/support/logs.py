@@ -195,8 +195,14 @@ VENDORS = {
     "Google Cloud CDN": lambda h: _json(
         timestamp=h.at(),
         httpRequest={
-            "requestUrl": h.url, "status": h.status, "responseSize": str(h.sent), "remoteIp": h.ip
+            "requestUrl": h.url, "status": h.status, "responseSize": str(h.sent), "remoteIp": h.ip,
+            "cacheLookup": True, **({"cacheHit": True} if h.cache == "HIT" else {}),
         },
+    ),
+    "Gcore": lambda h: (
+        f'"{h.ip}" "-" "-" "[{h.local}]" "{h.request}" "{h.status}" "{h.sent}" "-" "{h.agent}" '
+        f'"{h.sent + 300}" "[ab-up-gc{h.second}]" "https" "cdn.example" "0.2" "-" "90" "-" "[ab]" '
+        f'"{h.cache}" "-" "-"'
     ),
     "HAProxy": lambda h: (
         f"{h.peer} [{h.at('%d/%b/%Y:%T')}.000] in vod/one 0/0/1/-1/3 {h.status} {h.sent} - - ---- "

@@ -5,27 +5,31 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from msgspec.structs import replace
 from pyarrow import compute as pc
 
 from operators.model.arrays import Flags, Ints
+from operators.records import HIT
 from pipeline.messages.cache_status import read_cache_status
 from pipeline.traces.access_logs.clients import MARKS
 from pipeline.traces.access_logs.inference import Reading, infer, is_usable
 from pipeline.traces.access_logs.parsing import Urls
 from pipeline.traces.access_logs.parts import PartFinder
 from pipeline.traces.access_logs.sample import SAMPLE_ROWS, Fetch
-from pipeline.traces.access_logs.videos import VideoFinder
+from pipeline.traces.access_logs.videos import VideoFinder, unescaped
 from pipeline.traces.arrow_text import keys_of, lengths_of
-from pipeline.traces.cells import Cells, to_numpy
+from pipeline.traces.cells import Cells, map_distinct, to_numpy
 from pipeline.traces.columns import plain
 from pipeline.traces.diagnostics.url_checks import NOT_A_VIDEO, UrlChecks, note_sizes_of_segments
 from pipeline.traces.numbers import read_sizes, readings
 from pipeline.traces.settings import TraceSettings
+from pipeline.urls.cache_keys import split_key
 
 OK, PARTIAL, NOT_MODIFIED = 200, 206, 304
 STATUS = re.compile(r"(?:\w+/)?(\d{3})(?:\.\d+| [A-Za-z ]+)?", re.ASCII)  # Squid has TCP_HIT/200
 OTHER_METHOD = r"^(?:HEAD|POST|PUT|DELETE|OPTIONS|PATCH|PURGE|CONNECT|TRACE)\b"
+SPLIT_KEY = pa.struct({"target": pa.string(), "start": pa.int64()})
 SMALL_SAMPLE_ROWS = 1000  # enough for advice
 
 
@@ -53,7 +57,7 @@ class AccessLog:
         is_open = s.video_pattern is None and not s.video_paths and not logs[0].has("video")
         wanted = SAMPLE_ROWS if is_open or s.parts else SMALL_SAMPLE_ROWS
         for cells in logs:
-            self._sample += _fetches(cells[: 10 * wanted], wanted - len(self._sample))
+            self._sample += fetches_in(cells[: 10 * wanted], wanted - len(self._sample))
         if len(self._sample) < (SMALL_SAMPLE_ROWS if self._live else 1):
             return
         sample, self._sample = sorted(self._sample, key=lambda fetch: fetch.time), None
@@ -77,6 +81,7 @@ class AccessLog:
         `name` (the part's, under --partial) and `download`.
         """
         self.learn([cells])
+        cells = _as_keyed(cells)
         if cells.has("status"):
             codes, cached = each_value(
                 cells, "status", lambda text: (status_code(text), read_cache_status(text))
@@ -88,9 +93,7 @@ class AccessLog:
                 code=np.where(unreadable, OK, codes), cached=cached.astype(np.int8)
             )
         if cells.has("cache"):
-            cells = cells.having(
-                cached=each_value(cells, "cache", read_cache_status).astype(np.int8)
-            )
+            cells = cells.having(cached=_cache_statuses(cells))
         sent = read_sizes(cells, "bytes")
         cells = cells.having(sent=np.maximum(sent, 0))
         urls = Urls(cells) if cells.has("url") else None
@@ -153,7 +156,8 @@ class AccessLog:
             files = self._parts.files(cells, urls, named)
             if self.settings.partial:
                 cells = cells.having(name=self._parts.names(urls, videos, named, files))
-            return cells.having(video=videos, piece=files)
+            cells = cells if named is None else cells.having(named=named)
+            return cells.having(video=videos, piece=files, is_segment=urls.is_segment)
         download = ~urls.is_segment & (cells.numbers("code") != PARTIAL)
         # Without --parts, the key is only needed to notice a whole file's repeat.
         pieces = np.ones(len(cells), np.int64)
@@ -162,8 +166,29 @@ class AccessLog:
         return cells.having(video=videos, piece=pieces, download=download)
 
 
-def _fetches(cells: Cells, most: int) -> list[Fetch]:
+def _as_keyed(cells: Cells) -> Cells:
+    """Read a line's cache key in place of its URL, so that it names its part as the cache does.
+
+    `key_start` is the first byte of the range in the key, or -1.
+    """
+    if not (cells.has("cache_key") and cells.has("url")):
+        return cells
+    split = map_distinct(cells.text("cache_key"), lambda key: split_key(unescaped(key)), SPLIT_KEY)
+    targets, starts = split.flatten()
+    methods = pc.if_else(Urls(cells).is_get, "", "HEAD ")
+    keyed = pc.binary_join_element_wise(methods, targets, "")
+    urls = pc.if_else(lengths_of(targets) > 0, keyed, cells.text("url"))
+    return cells.having(url=urls, key_start=starts.fill_null(-1))
+
+
+def _cache_statuses(cells: Cells) -> Ints:
+    blank = "miss" if cells.file.preset.lookup else ""
+    return each_value(cells, "cache", lambda text: read_cache_status(text or blank)).astype(np.int8)
+
+
+def fetches_in(cells: Cells, most: int) -> list[Fetch]:
     """Return the first GET requests that were served."""
+    cells = _as_keyed(cells)
     urls = Urls(cells)
     code = (
         each_value(cells, "status", status_code) if cells.has("status") else np.full(len(cells), OK)
@@ -172,7 +197,8 @@ def _fetches(cells: Cells, most: int) -> list[Fetch]:
     clients = pc.binary_join_element_wise(*(cells.text(role).take(rows) for role in MARKS), " ")
     sent = np.maximum(read_sizes(cells, "bytes"), 0)
     texts = (urls.path.take(rows), urls.query.take(rows), clients)
-    numbers = (cells.numbers("seconds")[rows], sent[rows], code[rows] == PARTIAL)
+    hits = _cache_statuses(cells)[rows] == HIT
+    numbers = (cells.numbers("seconds")[rows], sent[rows], code[rows] == PARTIAL, hits)
     fetches = map(Fetch, *(t.to_pylist() for t in texts), *(n.tolist() for n in numbers))
     return [fetch for fetch in fetches if is_usable(fetch.path)]
 

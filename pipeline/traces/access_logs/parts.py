@@ -9,6 +9,7 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled
+from operators.records import UNSTATED
 from operators.settings import parse_capacity
 from operators.stream.table import pair_keys
 from pipeline.errors import HrsError
@@ -21,8 +22,10 @@ from pipeline.urls.part_names import PartNamer
 
 WHOLE = "whole"
 SMALLEST_SLICE = 1024
+ROUND_BYTES = 1 << 16
 MOST_SLICES = 100_000  # of one response
 MOST_WITHOUT_RANGE = 0.05  # of the bytes, for a result to stand
+RANGE_ROLES = {"range", "content_range", "range_start"}
 RANGE = (
     r"(?i)^(?:bytes(?:=|%3D| |%20|\+))?(?P<first>\d{1,15})-(?P<last>\d{0,15})(?:/(?P<of>\d{0,15}))?"
 )
@@ -58,7 +61,7 @@ class PartFinder:
             keys = pair_keys(keys, keys_of(kept))
         elif "query" not in cells.file.report.notes and lengths_of(urls.query).any():
             cells.file.report.notes["query"] = (
-                "Queries are taken for tokens, which make no new part. "
+                "Queries make no new part. "
                 "Name the parameters that are in the cache's key with --part-query."
             )
         return keys
@@ -91,35 +94,24 @@ class PartFinder:
         files, sent = cells.numbers("piece"), cells.numbers("sent")
         response = response_ranges(cells, sent, partial)
         first, length, total, closed, is_placed = response
-        self._note_ranges(cells, partial, ~is_placed & ~(self._whole & (total > 0)))
-        if self._slice:
-            return self._sliced(cells, response)
-        if self._whole:
-            return cells.having(stored=np.where(total > 0, total, first + length))
-        pieces = np.where(closed, pair_keys(files, first + 1), files)
-        return _with_offsets(cells, first, closed).having(piece=pieces, stored=length)
-
-    def _sliced(self, cells: Cells, response: ResponseRange) -> Cells:
-        """Make a row of each slice that was sent. Those after an abort were never fetched."""
-        size, (first, length, total, *_) = self._slice, response
-        sent = np.minimum(cells.numbers("sent"), length)  # some logs count the headers too
-        counts = np.where(sent > 0, (first + sent - 1) // size - first // size + 1, 1)
-        if (huge := counts > MOST_SLICES).any():
-            reason = f"the response has over {MOST_SLICES:,} slices; raise --slice-size"
-            cells.file.skip(reason, *cells.examples(huge, "bytes"))
-            counts[huge] = 0
-        rows = np.repeat(np.arange(len(cells)), counts)
-        further = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
-        number = first[rows] // size + further
-        end = np.where(total > 0, total, first + length)[rows]
-        cells = _with_offsets(cells.take(rows), number * size, np.ones(len(rows), np.bool_))
-        return cells.having(
-            piece=pair_keys(cells.numbers("piece"), number),
-            stored=np.clip(end - number * size, 0, size),
-            sent=np.where(further, -1, cells.numbers("sent")),
+        # What a line says of its own key overrules --slice-size.
+        is_keyed = lengths_of(cells.text("slice")) > 0
+        key_start = cells.numbers("key_start", -1)
+        slices = np.where(is_keyed, np.maximum(read_sizes(cells, "slice"), 0), self._slice)
+        is_whole = np.where(is_keyed, key_start < 0, self._whole) & (slices == 0)
+        is_placed = is_placed | (is_whole & (total > 0))
+        if not is_placed.all():
+            is_placed |= cells.numbers("is_segment", False) & _is_longest(files, sent)
+        self._note_ranges(cells, ~is_placed, partial & ~is_whole & ~is_keyed & (slices == 0))
+        is_range = np.where(is_keyed, key_start >= 0, closed) & ~is_whole & (slices == 0)
+        start = np.where(is_keyed, key_start, first)
+        cells = _with_offsets(cells, start, is_range).having(
+            piece=np.where(is_range, pair_keys(files, start + 1), files),
+            stored=np.where(is_whole, np.where(total > 0, total, first + length), length),
         )
+        return _sliced(cells, response, slices) if slices.any() else cells
 
-    def _note_ranges(self, cells: Cells, partial: Flags, unplaced: Flags) -> None:
+    def _note_ranges(self, cells: Cells, unplaced: Flags, ranges: Flags) -> None:
         report, sent = cells.file.report, np.maximum(cells.numbers("sent"), 1)
         self._bytes += int(sent.sum(dtype=float))
         self._bytes_without_range += int(sent[unplaced].sum(dtype=float))
@@ -133,11 +125,52 @@ class PartFinder:
                 "--columns content_range=NAME.",
                 blocks_verdict=share > MOST_WITHOUT_RANGE,
             )
-        if (partial & ~unplaced).any() and not self._slice and not self._whole:
+        if (ranges & ~unplaced).any() and cells.columns.keys() & RANGE_ROLES:
             report.notes["ranges"] = (
                 "Each closed byte range counts as a part. If the cache stores slices or whole "
                 "files, give --slice-size 1MiB, with its own size, or --slice-size whole."
             )
+
+
+def _sliced(cells: Cells, response: ResponseRange, slices: Ints) -> Cells:
+    """Make a row of each slice that was sent, where `slices` gives their size.
+
+    Those after an abort were never fetched. nginx logs the cache status of the first only.
+    """
+    first, length, total, *_ = response
+    size, sent = np.maximum(slices, 1), cells.numbers("sent")
+    body = np.minimum(sent, length) * (slices > 0)  # some logs count the headers too
+    counts = np.where(body > 0, (first + body - 1) // size - first // size + 1, 1)
+    if (huge := counts > MOST_SLICES).any():
+        reason = f"the response has over {MOST_SLICES:,} slices; raise --slice-size"
+        cells.file.skip(reason, *cells.examples(huge, "bytes"))
+        counts[huge] = 0
+    sent = np.where(counts > 1, size - first % size, sent)
+    rows = np.repeat(np.arange(len(cells)), counts)
+    further = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows]
+    size, is_slice = size[rows], slices[rows] > 0
+    number = first[rows] // size + further
+    end = np.where(total > 0, total, first + length)[rows]
+    cells = _with_offsets(cells.take(rows), number * size, is_slice)
+    piece, stored = cells.numbers("piece"), cells.numbers("stored")
+    if cells.has("cached"):
+        cells = cells.having(cached=np.where(further, np.int8(UNSTATED), cells.numbers("cached")))
+    return cells.having(
+        piece=np.where(is_slice, pair_keys(piece, number), piece),
+        stored=np.where(is_slice, np.clip(end - number * size, 0, size), stored),
+        sent=np.where(further, -1, sent[rows]),
+    )
+
+
+def _is_longest(files: Ints, sent: Ints) -> Flags:
+    """Flag the responses that may be their whole file, as players ask with `Range: bytes=0-`.
+
+    The ranges of one large file differ in length, unless they are cut at a round size.
+    """
+    numbers = np.unique(files, return_inverse=True)[1]
+    longest = np.zeros(len(files), np.int64)
+    np.maximum.at(longest, numbers, sent)
+    return (sent == longest[numbers]) & (sent % ROUND_BYTES > 0)
 
 
 @compiled

@@ -23,10 +23,10 @@ from pipeline.traces.swar import U, find_any
 
 ROLES = (
     "client", "time", "url", "status", "bytes", "agent",
-    "user", "forwarded", "host", "cache", "range", "content_range", "length",
+    "user", "forwarded", "host", "cache", "range", "content_range", "length", "slice", "cache_key",
 )  # fmt: skip
 CLIENT, TIME, URL, STATUS, BYTES, AGENT = range(6)
-USER, FORWARDED, HOST, CACHE, RANGE, CONTENT_RANGE, LENGTH = range(6, 13)
+USER, FORWARDED, HOST, CACHE, RANGE, CONTENT_RANGE, LENGTH, SLICE, CACHE_KEY = range(6, 15)
 NUMBERS = 3  # after the first, which may be the response's bytes in its place
 LATER_NUMBER = len(ROLES)
 SEGMENT = re.compile(r"\.(ts|m4s|cmfv|m4f|mp4)\b")
@@ -46,6 +46,7 @@ _CACHE_WORDS = np.array(
 )
 _BYTES, _HOST = int.from_bytes(b"bytes"), int.from_bytes(b"host")
 _LENGTH = int.from_bytes(b"length=")
+_SLICE, _KEY = int.from_bytes(b"slice="), int.from_bytes(b" key=")
 _STATUSES = np.array([*HTTPStatus, 444, 494, 495, 496, 497, 499], np.int64)
 
 
@@ -420,7 +421,9 @@ def _find_rest(
         start, end = words[word, START], words[word, END]
         if word in (time, request, status, agent) or end - start < 3:
             continue
-        if word == agent + 1 > 0 and _is_address(data, start, end):
+        if words[word, MARK] == EQUALS and start > 6 and _lower(data, start - 6, start - 1) == _KEY:
+            _put(spans, CACHE_KEY, line, words, word)
+        elif word == agent + 1 > 0 and _is_address(data, start, end):
             # Behind a load balancer only X-Forwarded-For differs from client to client.
             if not _has_port(data, start, end):
                 _put(spans, FORWARDED, line, words, word)
@@ -440,6 +443,8 @@ def _find_added(data: Bytes, start: int, end: int, mark: int, spans: Ints, line:
         role = HOST
     elif end - start > 7 and _lower(data, start, start + 7) == _LENGTH:
         role, start = LENGTH, start + 7
+    elif end - start > 6 and _lower(data, start, start + 6) == _SLICE:
+        role, start = SLICE, start + 6
     else:
         for at in range(start, min(end, start + 24) if not mark else start):
             start = at + 1 if data[at] == EQUALS else start

@@ -49,7 +49,7 @@ class JsonLines:
         self._shapes: JsonShapes | None = None
 
     def parse(self, block: Block, final: bool) -> Iterator[Cells]:
-        lines = block.first + np.arange(block.count)
+        lines: Ints = block.first + np.arange(block.count)
         columns = self._shapes and block.count and self._shapes.of_block(block)
         if columns or (columns := self._by_first_records(block)):
             yield Cells(self._file, lines, columns)
@@ -108,8 +108,10 @@ class JsonLines:
             self._file.format = "cloudflare"
         names = {role: groups[at] for role, at in found.items()}
         # A header such as Range is in few records, and no new key at the top shows its coming.
+        seldom = ["range", "content_range", "forwarded"]
+        seldom += ["cache"] * (self._file.preset.lookup in nested)
         for role, (name, *_) in self._file.preset.columns.items():
-            if role in ("range", "content_range", "forwarded") and role not in self._roles.chosen:
+            if role in seldom and role not in self._roles.chosen:
                 names.setdefault(role, [name])
         pinned = {"time", "video" if "video" in names else "url"} & names.keys()
         # One odd record must not change where all the others have their time and their video.
@@ -125,7 +127,15 @@ class JsonLines:
             self._shapes = JsonShapes(fields, lambda record: record.keys() <= keys.keys())
         return {role: _values(records, spelled) for role, spelled in names.items()}
 
-    def _decode(self, block: Block) -> tuple[Any, list[Record]]:
+    def _decode(self, block: Block) -> tuple[Ints, list[Record]]:
+        """Azure's Event Hubs put many records on a line, as `{"records": [...]}`."""
+        lines, records = self._decode_lines(block)
+        if b'"records"' not in block.data:
+            return lines, records
+        inner = list(map(_unpacked, records))
+        return np.repeat(lines, [*map(len, inner)]), list(chain.from_iterable(inner))
+
+    def _decode_lines(self, block: Block) -> tuple[Ints, list[Record]]:
         with suppress(*UNREADABLE):
             records = DECODER.decode_lines(block.data)
             if len(records) == block.count:
@@ -138,6 +148,13 @@ class JsonLines:
             elif line.strip() not in ("", "[", "]"):
                 self._file.skip("the line is not a JSON object", [number], map(shown_line, [line]))
         return np.array(lines, np.int64), records
+
+
+def _unpacked(record: Record) -> list[Record]:
+    inner = record.get("records")
+    if len(record) == 1 and isinstance(inner, list) and all(isinstance(r, dict) for r in inner):
+        return inner
+    return [record]
 
 
 def _nested_names(record: Record, objects: set[str], prefix: str = "") -> Iterator[str]:

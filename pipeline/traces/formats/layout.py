@@ -202,9 +202,10 @@ class TextLayout:
         if re.match(r'(\[\s*)?\{\s*"', "".join(lines[:3])):
             if lines[0].startswith('{"'):
                 return "jsonl"
+            array = ".records" if '"records"' in "".join(lines[:3]) else "."
             raise NotUnderstoodError(
                 f"{name} is one JSON document, not an object a line; "
-                "jq -c '.[]' turns an array into JSON Lines"
+                f"jq -c '{array}[]' turns an array into JSON Lines"
             )
         if not self._separator and self._mostly(fitting(sample), lines):
             is_table = roles.least_width or roles.fit(lines[0].split())

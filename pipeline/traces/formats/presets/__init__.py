@@ -23,6 +23,7 @@ class Preset(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     lines: tuple[Line, ...] = ()
     columns: dict[str, tuple[str, ...]] = {}  # in place of a role's usual names, best first
     events: tuple[str, ...] = ()  # the values of the `event` column that are requests
+    lookup: str = ""  # a field that shows a cache, where `cache` is left out for a miss
     utc: bool = False  # times without a zone are UTC, whatever --timezone says
     adds_slash: bool = False  # paths are logged without their first slash
     escapes_twice: bool = False

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 
 from pipeline.errors import HrsError
@@ -63,3 +65,19 @@ def test_nested_fields_are_named_with_dots(read):
 def test_an_array_is_refused_with_a_way_out(read):
     with pytest.raises(HrsError, match=r"one JSON document.*jq"):
         read('[\n  {\n    "time": 1,\n    "video": "a"\n  }\n]\n')
+
+
+@pytest.mark.parametrize("per_line", [0, 1, 2])
+def test_azure_front_door_with_and_without_its_envelope(read, per_line, any_chunks):
+    def record(second, from_client, cache):
+        fields = {"requestUri": f"https://cdn.example:443/v/a/{second}.ts", "pop": "AMS"}
+        fields |= {"httpStatusCode": "200", "responseBytes": "9000", "cacheStatus": cache}
+        return {"time": 1e9 + second, "properties": fields | {"isReceivedFromClient": from_client}}
+
+    records = [record(1, True, "HIT"), record(2, False, "MISS")]
+    records += [record(2, True, "REMOTE_HIT"), record(3, True, "PARTIAL_HIT")]
+    if per_line:
+        records = [{"records": records[at : at + per_line]} for at in range(0, 4, per_line)]
+    result = read("".join(json.dumps(record) + "\n" for record in records), parts=True)
+    assert result.rows == [(1e9 + second, "/v/a", "AMS", 9000) for second in (1, 2, 3)]
+    assert result.trace.served() == (2, 1, 18000, 9000)
