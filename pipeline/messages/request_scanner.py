@@ -18,6 +18,7 @@ from operators.stream.requests import KeyedRequests
 from pipeline.messages.cache_status import read_cache_status
 from pipeline.messages.requests import (
     MAX_EDGE_LENGTH,
+    MAX_PART_BYTES,
     MAX_RECORD_BYTES,
     MAX_SIZE,
     MAX_TIME,
@@ -187,6 +188,7 @@ def _scan(
             0 <= time[row] < MAX_TIME
             and whole >= 0
             and stated >= 0
+            and not (parts and max(whole, stated) > MAX_PART_BYTES)
             and (_is_missing(kind) or kind in (_REQUEST, _NEGATIVE))
             and _is_id(found, _VIDEO, MAX_VIDEO_LENGTH)
             and (_is_missing(found[_EDGE, 0]) or _is_id(found, _EDGE, MAX_EDGE_LENGTH))

@@ -27,6 +27,8 @@ MAX_VIDEO_LENGTH = 1024
 MAX_EDGE_LENGTH = 256
 MAX_TIME = 1e10  # the year 2286; a stamp in milliseconds is beyond it
 MAX_SIZE = 2**53
+MAX_PART_BYTES = 10**12  # one wrong size beyond this would outweigh an edge's traffic for good
+IMPOSSIBLE_BYTES = "a part's bytes must be from 0 to 1 TB"
 SMALLEST_FRACTIONAL_SIZE = 100  # bytes; a size such as 1.5 is in some other unit
 
 Time = Annotated[float, Meta(ge=0, lt=MAX_TIME)]
@@ -36,6 +38,7 @@ Size = Annotated[int, Meta(ge=0, lt=MAX_SIZE)]
 
 _ABSENT = Raw()
 WRITTEN_KEY = re.compile("#[0-9a-f]{16}")
+_NUMBER = re.compile(rb'"?(-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)"?')
 _CLIENT = re.compile(rb"""(client\\?["']?\s*[:=]\s*)("(?:[^"\\]|\\.)*"?|[\[{].*|[^,}]*)""", re.S)
 
 
@@ -45,7 +48,8 @@ class _Record(msgspec.Struct, gc=False):
     edge: Edge | int | None = None
     size: Size | None = 0
     kind: Literal["request", "negative", "pin"] | None = None
-    # Producers may have fields of their own by these names, so no value in them rejects a record.
+    # Producers may have fields of their own by these names, so only a number in `bytes` can
+    # reject a record.
     part: Raw = _ABSENT
     bytes: Raw = _ABSENT
     client: Raw = _ABSENT
@@ -122,8 +126,10 @@ def decode(
     """
     with contextlib.suppress(*_UNREADABLE, TypeError):
         if max(map(len, values), default=0) <= MAX_RECORD_BYTES:
-            return _columns(list(map(_decode, values)), parts, partial), {}
-    results = list(map(_decode_one, values))
+            usual = list(map(_decode, values))
+            if not (parts and any(map(_has_impossible_bytes, usual))):
+                return _columns(usual, parts, partial), {}
+    results = [_decode_one(value, parts) for value in values]
     reasons = {row: result for row, result in enumerate(results) if isinstance(result, str)}
     records = [result for result in results if isinstance(result, _Record)]
     return _columns(records, parts, partial), reasons
@@ -142,7 +148,7 @@ def anonymous(record: bytes) -> bytes:
     return hide_addresses(text, "[address]").encode("latin-1")
 
 
-def _decode_one(value: bytes | None) -> _Record | str:
+def _decode_one(value: bytes | None, parts: bool) -> _Record | str:
     if not value:
         return "the record is empty"
     if len(value) > MAX_RECORD_BYTES:
@@ -156,7 +162,15 @@ def _decode_one(value: bytes | None) -> _Record | str:
         return f"{str(error)[:200]}{hint}"
     except _UNREADABLE as error:
         return f"not JSON in UTF-8: {error}"
-    return record
+    return IMPOSSIBLE_BYTES if parts and _has_impossible_bytes(record) else record
+
+
+def _has_impossible_bytes(record: _Record) -> bool:
+    number = _NUMBER.fullmatch(bytes(record.bytes))
+    size = float(number[1]) if number else 0
+    if not (size or record.kind == "pin" or _key(record.part or Raw(b"null"))):
+        size = record.size or 0
+    return not 0 <= size <= MAX_PART_BYTES
 
 
 def _columns(records: list[_Record], parts: bool, partial: bool) -> Requests:

@@ -12,7 +12,13 @@ from pyarrow import compute as pc
 from operators.model.arrays import Ints
 from operators.records import DEFAULT_EDGE, UNSTATED
 from pipeline.errors import HrsError
-from pipeline.messages.requests import MAX_EDGE_LENGTH, MAX_VIDEO_LENGTH, key_of
+from pipeline.messages.requests import (
+    IMPOSSIBLE_BYTES,
+    MAX_EDGE_LENGTH,
+    MAX_PART_BYTES,
+    MAX_VIDEO_LENGTH,
+    key_of,
+)
 from pipeline.traces.access_logs.access_log import AccessLog
 from pipeline.traces.access_logs.clients import ClientHasher
 from pipeline.traces.access_logs.position_finder import PositionFinder
@@ -22,7 +28,13 @@ from pipeline.traces.cells import DAMAGE, Cells, map_distinct, to_numpy
 from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.notes import is_place, note_guesses
 from pipeline.traces.diagnostics.report import FileReport
-from pipeline.traces.numbers import UNKNOWN_SIZE, UNREADABLE, read_sizes
+from pipeline.traces.numbers import (
+    LARGEST_SIZE,
+    OUT_OF_RANGE,
+    UNKNOWN_SIZE,
+    read_seconds,
+    read_sizes,
+)
 from pipeline.traces.settings import TraceSettings
 from pipeline.traces.times.column import Times
 from pipeline.traces.times.moments import read_moment
@@ -61,11 +73,17 @@ class RowMaker:
     """
 
     def __init__(
-        self, settings: TraceSettings, secret: str = "", learns: bool = True, live: bool = False
+        self,
+        settings: TraceSettings,
+        secret: str = "",
+        learns: bool = True,
+        live: bool = False,
+        roles: type[Roles] = Roles,
     ) -> None:
         self._settings, self._live = settings, live
         has_pattern = bool(settings.video_pattern)
-        self.roles = Roles(settings.columns, has_pattern, settings.parts)
+        self.roles = roles(settings.columns, has_pattern, settings.parts)
+        self._schema = pa.schema([*ROWS, *((name, pa.float64()) for name in roles.measures)])
         self.times = Times(settings, learns)
         self.start, self.end = (
             read_moment(text, settings.timezone, flag) if text else unbounded
@@ -99,7 +117,7 @@ class RowMaker:
         # No viewer's URL may end a live job, so halve the batch until that row is alone.
         if len(cells) == 1:
             cells.file.skip("a pattern takes too long on the URL", cells.lines.tolist())
-            return ROWS.empty_table()
+            return self._schema.empty_table()
         return pa.concat_tables(
             map(self.make, (cells[: len(cells) // 2], cells[len(cells) // 2 :]))
         )
@@ -130,11 +148,12 @@ class RowMaker:
             note_guesses(cells, self._settings)
             cells = self._log.read(cells)
         if not len(cells):
-            return ROWS.empty_table()
+            return self._schema.empty_table()
         # An id from a URL is left exactly as the origin knows it.
         video = cells.columns["video"] if cells.has("url") else cells.ids("video")
         cells = with_valid_ids(cells.having(video=video), "video")
         cells = with_valid_ids(cells.having(edge=self._edges(cells)), "edge")
+        cells = self._with_sizes(cells)
         negative = np.zeros(len(cells), np.bool_)
         if cells.has("kind"):
             negative = pc.equal(pc.ascii_lower(cells.text("kind")), "negative")
@@ -143,8 +162,7 @@ class RowMaker:
             whole_file = pc.is_in(pc.ascii_lower(cells.text("whole_file")), pa.array(["true", "1"]))
         clients = self._clients.digests(cells) if cells.has("client") else cells.numbers("client")
         columns = [
-            *(cells.columns[name] for name in ("seconds", "video", "edge")),
-            self._sizes(cells),
+            *(cells.columns[name] for name in ("seconds", "video", "edge", "stored")),
             negative,
             self._parts(cells),
             clients,
@@ -153,8 +171,9 @@ class RowMaker:
             cells.numbers("cached", np.int8(UNSTATED)),
             cells.numbers("sent") if cells.has("cached") else np.zeros(len(cells), np.int64),
             cells.lines,
+            *(read_seconds(cells, role) for role in self.roles.measures),
         ]
-        return pa.table(columns, schema=ROWS)
+        return pa.table(columns, schema=self._schema)
 
     def _timed(self, cells: Cells) -> Cells:
         if not len(cells):
@@ -168,15 +187,21 @@ class RowMaker:
         cells.file.ignore(LATE, int(np.count_nonzero(late)))
         return cells.where(~(early | late))
 
-    def _sizes(self, cells: Cells) -> Ints:
-        role = "bytes" if self._settings.parts and cells.has("bytes") else "size"
+    def _with_sizes(self, cells: Cells) -> Cells:
+        """Set `stored`, unless the log has. A part of an impossible size is rejected."""
+        parts = self._settings.parts
+        role = "bytes" if parts and cells.has("bytes") else "size"
+        stated = read_sizes(cells, role, MAX_PART_BYTES if parts else LARGEST_SIZE)
+        impossible = (stated == OUT_OF_RANGE) & parts
         if cells.has("stored") and (role == "bytes" or not cells.has("size")):
-            return cells.numbers("stored")
-        sizes = read_sizes(cells, role)
-        if (unreadable := sizes == UNREADABLE).any():
-            reason = "the size is not a number of bytes, so it counts as unknown"
-            cells.file.doubt(reason, *cells.examples(unreadable, role))
-        return np.maximum(sizes, UNKNOWN_SIZE)
+            impossible |= cells.numbers("stored") > MAX_PART_BYTES
+        else:
+            if (unreadable := (stated < 0) & ~impossible).any():
+                reason = "the size is not a number of bytes, so it counts as unknown"
+                cells.file.doubt(reason, *cells.examples(unreadable, role))
+            cells = cells.having(stored=np.maximum(stated, UNKNOWN_SIZE))
+        cells.file.report.rejected += int(np.count_nonzero(impossible))
+        return cells.without(impossible, IMPOSSIBLE_BYTES, role)
 
     def _parts(self, cells: Cells) -> Ints:
         if cells.has("part"):

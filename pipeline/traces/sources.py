@@ -7,6 +7,7 @@ from typing import Protocol
 import pyarrow as pa
 
 from pipeline.traces.cells import Cells
+from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport, TraceReport
 from pipeline.traces.files import list_files, name_of, open_file
 from pipeline.traces.formats.detect import read_cells
@@ -35,8 +36,13 @@ class Files:
     """Files, folders and standard input (`-`). The catalogue is left out if it is among them."""
 
     def __init__(
-        self, paths: Iterable[Path | str], settings: TraceSettings, secret: str = ""
+        self,
+        paths: Iterable[Path | str],
+        settings: TraceSettings,
+        secret: str = "",
+        roles: type[Roles] = Roles,
     ) -> None:
+        self._roles = roles
         self._secret = secret  # of clients' digests, if they must be the same in the next run
         catalogue = settings.catalogue and Path(settings.catalogue).resolve()
         files = list_files(paths)
@@ -45,7 +51,7 @@ class Files:
         self.can_rewind = all(path.is_file() for path in self.paths)
 
     def read(self, settings: TraceSettings, report: TraceReport, on_progress: OnProgress) -> Rows:
-        maker = RowMaker(settings, self._secret)
+        maker = RowMaker(settings, self._secret, roles=self._roles)
         yield from maker.make_all(self._cells(settings, maker, report, on_progress))
         maker.times.check_settled()
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from operators.records import Requests
 from operators.stream.hashing import keys_of
+from pipeline.messages.request_scanner import scan
 from pipeline.messages.requests import anonymous, decode, encode
 
 GOOD = b'{"time": 5, "video": "v"}'
@@ -95,7 +96,7 @@ columns = (
     st.floats(0, 9e9),
     ids,
     ids,
-    st.integers(0, 2**40),
+    st.integers(0, 10**12),
     st.booleans(),
     keys,
     keys,
@@ -135,8 +136,19 @@ def test_bytes_count_only_with_parts_and_size_only_for_a_whole_video():
 @pytest.mark.parametrize("name", [b"part", b"bytes", b"client", b"whole_file"])
 def test_no_value_of_a_field_for_parts_costs_the_request(name):
     odd = [b"1e999", b"-1", b"1.5", b'"\xff"', b'{"a": [1]}', b"9" * 5000, b"false", b'"NaN"']
-    requests, reasons = decode(with_fields(*(b'"%b": %b' % (name, v) for v in odd)), parts=True)
+    records = with_fields(*(b'"%b": %b' % (name, v) for v in odd))
+    requests, reasons = decode(records, parts=name != b"bytes")
     assert (requests.size.tolist(), reasons) == ([0] * len(odd), {})
+
+
+@pytest.mark.parametrize("reader", [decode, scan])
+def test_impossible_bytes_reject_the_record(reader):
+    wrong = [b"-1", b'"-1"', b"%d" % 2**63, b"1e30", b"%d" % 10**15, b"9" * 5000]
+    usable = [b"%d" % 10**12, b"0", b"null", b'"-"', b'{"a": [1]}']
+    fields = [b'"size": %d' % 10**15, *(b'"part": 1, "bytes": %b' % v for v in wrong + usable)]
+    requests, reasons = reader(with_fields(*fields), parts=True)
+    assert requests.size.tolist() == [10**12, 0, 0, 0, 0]
+    assert reasons == dict.fromkeys(range(7), "a part's bytes must be from 0 to 1 TB")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 import pytest
 
+from operators.records import HIT, UNSTATED
 from operators.settings import CacheSettings
 from pipeline.errors import HrsError
 from tests.support.logs import PATTERN, Hit, combined, log
@@ -124,3 +125,62 @@ def test_a_206_without_a_range_counts_what_was_sent_and_blocks_a_verdict(read):
     assert "Content-Range" in finding.text
     whole = read(text, parts=True, slice_size="whole")
     assert (whole.size, whole.trace.findings()) == ([900000], [])
+
+
+@pytest.mark.parametrize("wrong", ["-1", str(2**63), "1e30", str(10**15)])
+@pytest.mark.parametrize(
+    "row",
+    [
+        "time,video,part,bytes\n1,a,1,{}\n",
+        "time,url,status,bytes\n1,/a/1.ts,200,{}\n",
+        '{{"time": 1, "video": "a", "part": "1", "bytes": {}}}\n',
+    ],
+)
+def test_impossible_bytes_are_rejected(read, row, wrong):
+    result = read(row.format(10**12), row.format(wrong), parts=True)
+    assert (result.size, result.report.rejected) == ([10**12], 1)
+    assert "from 0 to 1 TB\n  trace2:" in result.warnings
+
+
+def test_only_the_first_slice_has_the_logged_status(read):
+    line = combined(Hit(0, "/a.mp4", status=206, sent=4000), end=' HIT "bytes 1000-4999/5000"\n')
+    trace = read(line, parts=True, slice_size="2k").trace
+    assert [batch.cache_status.tolist() for batch in trace] == [[HIT, UNSTATED, UNSTATED]]
+    assert trace.served() == (1, 1, 1048, 1048)
+
+
+def test_each_line_is_stored_as_its_own_key_says(read):
+    def line(url, key, slice_bytes=0, sent=3000, status=200, end="", method="GET"):
+        hit = Hit(0, url, status=status, sent=sent, method=method)
+        return combined(hit, end=f' MISS {end} slice={slice_bytes} key="{key}"\n')
+
+    ranged = {"sent": 500, "status": 206, "end": '"bytes 2500-2999/3000"'}
+    text = (
+        line("/t0ken/v/a/1.ts?u=1", "/v/a/1.ts HIT")
+        + line("/v/a/2.ts", "cdn/v/a/2.ts", **ranged)
+        + line("/v/a/f.mp4", "/v/a/f.mp4bytes=0-2047", 2048)
+        + line("/v/a/seg_7.mp4", "/v/a/seg_7.mp4bytes=0-2047", 2048, **ranged)
+        + line("/v/a/g.mp4", "/v/a/g.mp4bytes=2500-2999", **ranged)
+        + line("/v/a/%C3%A9-3.ts", "/v/a/\\xC3\\xA9-3.ts")
+        + line("/v/a/4.ts", "-")
+        + line("/v/a/5.ts", "/v/a/5.ts", method="HEAD")
+    )
+    [batch] = read(text, partial=True, video_pattern="^/v/([^/]+)/", slice_size="1k").trace
+    assert list(zip(batch.rendition, batch.position, batch.size, strict=True)) == [
+        ("*.ts", 1, 3000),
+        ("*.ts", 2, 3000),
+        ("f.mp4@*", 0, 2048),
+        ("f.mp4@*", 2048, 952),
+        ("seg_*.mp4@2048", 7, 952),
+        ("g.mp4@*", 2500, 500),
+        ("é-*.ts", 3, 3000),
+        ("*.ts", 4, 3000),
+    ]
+    assert HIT not in batch.cache_status
+
+
+@pytest.mark.parametrize(("name", "blocks"), [("seg-{}.ts", False), ("all.ts", True)])
+def test_a_206_may_be_a_whole_segment(read, name, blocks):
+    hits = [Hit(n, "/a/" + name.format(n % 8), status=206, sent=9000 + n % 8) for n in range(16)]
+    findings = read(log(combined, hits), parts=True).trace.findings()
+    assert [finding.blocks_verdict for finding in findings] == [True] * blocks
