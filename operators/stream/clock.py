@@ -4,7 +4,8 @@ A partition's clock is the highest median of five timestamps in a row. One or tw
 therefore never move it, and after a gap in traffic it jumps once three records agree. It depends
 only on the order of the partition's records, not on how they were cut into batches.
 
-A request is *due* at its timestamp, or if it came late, at the watermark that it found.
+A request is *due* at its timestamp, or if it came late, at the watermark that it found. A long
+run of late requests moves the clock on a little, or they would all wait for the same moment.
 """
 
 import math
@@ -31,6 +32,8 @@ YEAR = 365 * 86_400.0
 TOLERANCE = 1.0
 # A partition is being backfilled if its clock gains this much on the wall clock in as many seconds.
 BACKFILL_GAIN = 10.0
+# This many late records in a row move the clock on by a second, but never past the wall clock.
+LATE_RUN = 50_000
 
 
 class ClockState(NamedTuple):
@@ -45,7 +48,8 @@ class ClockState(NamedTuple):
 class PartitionClock(Persistent):
     """The event time of one partition."""
 
-    STORED = ("time", "stamps", "offsets", "fresh", "delay")
+    STORED = ("time", "stamps", "offsets", "fresh", "delay", "late_run")
+    OPTIONAL = ("late_run",)
 
     def __init__(self) -> None:
         self.time = -math.inf
@@ -54,17 +58,21 @@ class PartitionClock(Persistent):
         self.offsets: Ints = np.full(LOOKAHEAD, -1)
         # The newest timestamp that was close to the wall clock, and how long it took to get here.
         self.fresh, self.delay = -math.inf, 0.0
+        self.late_run = 0
         self._fresh_count = 0
         self._history: deque[ClockState] = deque(maxlen=4096)  # after each batch
         self._gained_at, self._lag = math.inf, math.inf  # when it last gained on the wall clock
 
-    def read(self, stamps: Floats, offsets: Ints, now: float) -> tuple[Floats, Ints]:
+    def read(
+        self, stamps: Floats, offsets: Ints, now: float, watermark: float, lateness: float
+    ) -> tuple[Floats, Ints]:
         """Return the clock after each record, and the offsets of newly found outliers."""
         count = len(stamps)
         all_stamps = np.concatenate([self.stamps, stamps])
         all_offsets = np.concatenate([self.offsets, offsets])
         clock = np.empty(count)
         _highest_medians(all_stamps[LOOKAHEAD - WINDOW + 1 :], self.time, clock)
+        self.late_run = _move_on_if_late(stamps, clock, self.late_run, now, watermark, lateness)
         outliers = all_offsets[:count][all_stamps[:count] > clock + FAR]
         self.time = float(clock[-1])
         self.stamps, self.offsets = all_stamps[count:].copy(), all_offsets[count:].copy()
@@ -168,7 +176,9 @@ class EventClock:
         self, partition: int, stamps: Floats, offsets: Ints, now: float
     ) -> tuple[Floats, Ints]:
         """Return when each record is due, and the offsets of newly found outliers."""
-        clock, outliers = self.partitions[partition].read(stamps, offsets, now)
+        clock, outliers = self.partitions[partition].read(
+            stamps, offsets, now, self.watermark, self.lateness
+        )
         return np.maximum(stamps, np.maximum(clock - self.lateness, self.watermark)), outliers
 
     def advance(
@@ -249,6 +259,22 @@ def _highest_medians(stamps: Floats, highest: float, clock: Floats) -> None:
         one, other = max(min(a, b), min(c, d)), min(max(a, b), max(c, d))
         median = max(min(one, other), min(max(one, other), stamps[row + 4]))
         highest = clock[row] = max(highest, median)
+
+
+@compiled
+def _move_on_if_late(
+    stamps: Floats, clock: Floats, run: int, now: float, watermark: float, lateness: float
+) -> int:
+    """Raise `clock` after each LATE_RUN of late records. Return the length of the last run."""
+    least = -math.inf
+    for row in range(len(clock)):
+        reached = max(clock[row], least, watermark + lateness)
+        run = run + 1 if stamps[row] < reached - lateness else 0
+        if run == LATE_RUN:
+            is_future_trace = reached > now + LIVE
+            run, least = 0, reached + 1 if is_future_trace else min(reached + 1, now)
+        clock[row] = max(clock[row], least)
+    return run
 
 
 def _furthest(start: float, stamps: Floats, step: float) -> float:

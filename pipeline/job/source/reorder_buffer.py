@@ -70,9 +70,9 @@ class ReorderBuffer:
         self._requests = BufferedBatches(map(BufferedRequests.restored, stored.get("held", ())))
         self._pins = BufferedBatches(map(BufferedRequests.restored, stored.get("pins", ())))
         self._rejected = [Rejected(**fields) for fields in stored.get("rejected", ())]
-        self._delays = EdgeDelays(stored.get("late_by_edge", {}))
         timeout = config.model.forget_after * HOUR
         self._edges = EdgeLimit(job.max_edges, timeout, stored.get("edges_by_period", {}))
+        self._delays = EdgeDelays(stored.get("late_by_edge", {}), self._edges.edges())
         self._others = {other: WatermarkStatus() for other in range(readers) if other != reader}
         self._last_times: tuple[float, ...] | None = None
         self._trace_end = -math.inf
@@ -114,6 +114,8 @@ class ReorderBuffer:
         usable, ends = self._screen(rows, now), self._job.until_end
         rows, written = rows[usable], records.timestamps[kept][usable]
         rows = replace(rows, time=self._offsets.corrected(rows, written, self._clock, now, ends))
+        if not ends:
+            self._delays.find_old_logs(rows, now)
         if not (ends or counts.lag or counts.trouble):  # or the delay would be the job's own
             self._delays.observe(rows, now)
         self._buffer(rows, now)

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -7,9 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from operators.records import Requests
+from operators.stream.clock import LATE_RUN
+from operators.stream.requests import KeyedRequests
 from pipeline.job.source.reader_status import sum_counts
 from pipeline.job.source.reorder_buffer import RELEASE_RECORDS, ReorderBuffer
 from pipeline.job.source.rescale import FORMAT, ReaderAssignment, rescale_state
+from pipeline.kafka.consumer import Records
+from pipeline.messages.decoded import DecodedRecords
 from tests.support.source import add, config_of, record
 
 THEN, NOW, YEAR_2099 = 1.4e9, 1.8e9, 4.07e9
@@ -165,3 +170,46 @@ def test_a_crowded_second_leaves_in_several_batches_before_time_moves_on():
         (2 * half, THEN),
         (half, THEN + 57),
     ]
+
+
+def released(buffer, now=NOW):
+    buffer.advance_clock(now)
+    buffer.update_watermark(now)
+    return buffer.release().requests
+
+
+@pytest.mark.parametrize("partitions", [1, 3])
+def test_a_trace_that_is_replayed_twice_does_not_pile_up(partitions):
+    buffer, count, most, seconds = ReorderBuffer(config_of()), 300_000, 0, Counter()
+    buffer.add_partitions(range(partitions))
+    rows = KeyedRequests.of(Requests.of(THEN + np.arange(count), ["v"] * count))
+    for offset in range(0, 2 * count, 20_000):
+        some, offsets = rows[offset % count :][:20_000], offset + np.arange(20_000)
+        for partition in range(partitions):
+            records = Records([], [], np.full(20_000, partition), offsets, np.full(20_000, np.inf))
+            buffer.add_records(records, DecodedRecords(some, np.arange(20_000), {}), NOW)
+        due = released(buffer).due
+        seconds.update(due[due >= THEN + count - 10].tolist())
+        most = max(most, buffer.counts.buffered)
+    assert max(most, *seconds.values()) < partitions * (LATE_RUN + 20_000)
+    assert buffer.counts.late + buffer.counts.buffered >= partitions * (count - 10)
+    assert buffer.watermark <= THEN + count + count / LATE_RUN
+
+
+@pytest.mark.parametrize(("old_lines", "slow"), [(3000, 0), (0, 600), (3000, 20)])
+def test_an_old_log_is_not_late_but_a_slow_clock_is(old_lines, slow, caplog):
+    buffer, offset = ReorderBuffer(config_of()), 0
+    buffer.add_partitions([0])
+    old = (NOW - slow - np.arange(old_lines, 0, -1)).reshape(3, -1).tolist()
+    for second in range(-10, 60):
+        now = NOW + second
+        times = [] if second < 0 else old[second] if second < 3 else [now - slow]
+        values = [record(now)] * 5 + [record(time, "B") for time in times]
+        add(buffer, values, 0, offset, now)
+        released(buffer, now)
+        offset += len(values)
+    buffer.update_edge_counts(now)
+    edge = buffer.counts.edges["B"]
+    assert edge.late == buffer.counts.late == pytest.approx(56 * bool(slow), abs=3 * bool(slow))
+    assert edge.log_delay == slow
+    assert ("its clock is slow" in caplog.text) == bool(slow)
