@@ -1,7 +1,7 @@
 """What enters and leaves the operators. Times are Unix seconds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -172,6 +172,7 @@ class FoldedCount:
 
     group: int
     rows: int
+    duplicates: dict[str, int] = field(default_factory=dict)  # dropped as copies, by edge
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,11 @@ from operators.stream.requests import KeyedRequests
 def order_of(requests: KeyedRequests) -> Ints:
     """Sort by time. Ties go by their content, since their order of arrival is an accident.
 
-    The client is left out: its key may be a keyed digest, which differs from run to run.
+    The client comes last: its key may be a keyed digest, which differs from run to run.
     """
     r, order = requests, np.argsort(requests.due, kind="stable")
     content = r.video_key, r.edge_key, r.time, r.negative, r.size, r.part, r.whole_file
-    _sort_ties(order, r.due, (*content, r.cache_status, r.pinned_until))
+    _sort_ties(order, r.due, (*content, r.cache_status, r.pinned_until, r.client))
     return order
 
 
@@ -50,17 +50,9 @@ def _shell_sort(rows: Ints, content: Any) -> None:
 
 @inlined
 def _precedes(content: Any, a: int, b: int) -> bool:
-    video, edge, time, negative, size, part, whole_file, status, pin = content
+    video, edge, time, negative, size, part, whole_file, status, pin, client = content
     if video[a] != video[b]:
         return video[a] < video[b]
     first = edge[a], time[a], negative[a], size[a], part[a], whole_file[a], status[a], pin[a]
-    return first < (
-        edge[b],
-        time[b],
-        negative[b],
-        size[b],
-        part[b],
-        whole_file[b],
-        status[b],
-        pin[b],
-    )
+    second = edge[b], time[b], negative[b], size[b], part[b], whole_file[b], status[b], pin[b]
+    return first < second or (client[a] < client[b] and first == second)

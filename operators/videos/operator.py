@@ -10,6 +10,7 @@ from operators.migrations import videos_format_1
 from operators.model.arrays import Flags, Floats
 from operators.records import FoldedCount, Refit
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.duplicates import DuplicateFilter
 from operators.stream.event_time import EventTimeLogic
 from operators.stream.key_groups import KeyGroupBatch
 from operators.stream.ordering import in_order, order_of
@@ -36,6 +37,7 @@ class IntensityLogic(EventTimeLogic[KeyGroupBatch | Refit | FoldedCount]):
     ) -> None:
         self._model, self._parts = model, cache.parts
         self._viewings, self._folded = ViewingTracker(model.viewing_gap, cache.parts), 0
+        self._duplicates = DuplicateFilter()
         self._videos = VideoGroup(model, trained, timer, cache)
         super().__init__((KeyedRequests,), resume)
 
@@ -46,6 +48,8 @@ class IntensityLogic(EventTimeLogic[KeyGroupBatch | Refit | FoldedCount]):
         is_pin = requests.pinned_until != 0
         pins = Pins.selected_from(requests[is_pin])
         requests = requests[~is_pin] if len(pins) else requests
+        if (copies := self._duplicates.copies(requests)).any():
+            requests = requests[~copies]
         starts = self._viewings.starts(requests)
         if self._model.pooled and (crowded := _in_crowded_seconds(requests.due)).any():
             requests = replace(requests, due=np.where(crowded, np.ceil(requests.due), requests.due))
@@ -60,20 +64,22 @@ class IntensityLogic(EventTimeLogic[KeyGroupBatch | Refit | FoldedCount]):
             self._folded += len(requests) - len(viewings)
         updates, refits = self._videos.advance(viewings, self.through)
         yield from (replace(refit, subject=f"key group {self.group}") for refit in refits)
-        if self._folded:
-            yield FoldedCount(self.group, self._folded)
+        if (duplicates := self._duplicates.dropped()) or self._folded:
+            yield FoldedCount(self.group, self._folded, duplicates)
         yield KeyGroupBatch(
             self.group, self._model.key_groups, (updates, fetches, pins), self.through, finished
         )
 
     def snapshot_state(self) -> Snapshot:
         viewings = {"viewings": self._viewings.snapshot(), "folded": self._folded}
-        return self._videos.snapshot() | viewings
+        return self._videos.snapshot() | viewings | {"duplicates": self._duplicates.snapshot()}
 
     def restore_state(self, snapshot: Snapshot) -> None:
         self._videos.restore(snapshot)
         self._viewings.restore(snapshot["viewings"])
         self._folded = snapshot["folded"]
+        if "duplicates" in snapshot:
+            self._duplicates.restore(snapshot["duplicates"])
 
     def migrated(self, snapshot: Snapshot) -> Snapshot:
         return videos_format_1.migrated(snapshot, self.snapshot_state(), self._model)

@@ -19,6 +19,7 @@ from pipeline.traces.access_logs.inference import suggest_pattern
 from pipeline.traces.assembler import Assembler
 from pipeline.traces.batches import to_requests
 from pipeline.traces.diagnostics.report import EXAMPLES, Finding, TraceReport, quoted
+from pipeline.traces.duplicates import is_doubled, with_copies
 from pipeline.traces.rows import with_lines
 from pipeline.traces.sessionizer import whole_instants
 from pipeline.traces.settings import TraceSettings
@@ -31,6 +32,7 @@ BATCH_ROWS = 65_536
 YEAR = 365.25 * 86_400
 LIKELY_YEARS = 5
 LINE_BITS = 42  # of a row's `line`; those above number its file
+DUPLICATE = "a duplicate; every request is there twice, as when a log is shipped or given twice"
 OUTLIER = "the time is far from all the others; to keep it, give an earlier --from or later --until"
 
 
@@ -70,6 +72,10 @@ class Trace:
         self._recent: deque[tuple[int, Ints]] = deque(maxlen=8)  # first requests, and places
 
     def __iter__(self) -> Iterator[Requests]:
+        return (to_requests(rows, not self._settings.parts) for rows in self.tables())
+
+    def tables(self) -> Iterator[pa.Table]:
+        """Yield the batches as rows, which also have the columns that `Requests` lacks."""
         self.load()
         report, folds = self.report, not self._settings.parts
         report.requests = report.folded = 0
@@ -82,7 +88,7 @@ class Trace:
             report.folded += len(table) - len(rows)
             self.progress = (report.requests + report.folded) / self.count
             if len(rows):
-                yield to_requests(rows, folds)
+                yield rows
 
     def load(self, on_progress: OnProgress = lambda share: None) -> SortedRows:
         """Read and sort the files, once. Any error in them is raised here."""
@@ -152,12 +158,21 @@ class Trace:
             if pattern := suggest_pattern(report.paths):
                 lines.append(f"These paths suggest --video-pattern {shlex.quote(pattern)}")
             raise HrsError("\n".join(lines))
+        if is_doubled(rows):
+            rows = SortedRows(self._without_copies(rows))
         start, end = days.bounds()
         self._drop_outliers(
             rows, -np.inf if settings.from_ else start, np.inf if settings.until else end
         )
         self._note_span_and_catalogue(rows)
         return rows
+
+    def _without_copies(self, rows: SortedRows) -> Iterator[pa.Table]:
+        for table, copies in with_copies(rows):
+            numbers, lines = np.divmod(table["line"].to_numpy()[copies], 1 << LINE_BITS)
+            for number in np.unique(numbers).tolist():
+                self.report.files[number].skip(DUPLICATE, lines[numbers == number].tolist())
+            yield table.filter(~copies)
 
     def _drop_outliers(self, rows: SortedRows, start: float, end: float) -> None:
         """Report the rows outside these bounds, and set `count` and `span` to those inside."""

@@ -49,7 +49,7 @@ def _moved_first(starts: Flags, alike: Ints) -> Flags:
 def whole_instants(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Regroup sorted rows so that equal times are in one table, as ties are sorted by content."""
     buffered: list[pa.Table] = []
-    for table in tables:
+    for table in filter(len, tables):
         time = table["time"].to_numpy()
         if last := int(time.searchsorted(time[-1])):
             yield pa.concat_tables([*buffered, table.slice(0, last)])

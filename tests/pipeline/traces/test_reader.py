@@ -99,3 +99,12 @@ def test_damage_anywhere_gives_valid_rows_or_a_message(read, fixtures, data):
     else:
         assert result.time == sorted(result.time)
         assert all(name.encode() for name in result.video + result.edge)
+
+
+def test_a_log_that_is_given_twice_counts_once(read):
+    rows = (f"{n // 3},v{n % 7},{n % 5},100,{n % 11}\n" * (1 + (n % 50 == 49)) for n in range(300))
+    text = "time,video,part,bytes,client\n" + "".join(rows)
+    once, twice = read(text, parts=True), read(text, text, parts=True)
+    assert (len(once.rows), once.warnings) == (306, "")
+    assert sorted(twice.rows) == sorted(once.rows)
+    assert "Skipped 306 rows: a duplicate" in twice.warnings
