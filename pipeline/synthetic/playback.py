@@ -3,11 +3,13 @@
 Video lengths are log-normal, and a segment's size varies with its scene. A player fills its buffer
 at once, then keeps pace. It starts one rendition low, and its bandwidth may change once on the
 way. Viewers leave at a falling rate (Weibull), so many go early and those who stay tend to finish.
+Where a trace gives a video's length and the time watched, that much is played from its start.
 """
 
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
@@ -31,6 +33,14 @@ SWITCHING = 0.3  # and of those that change rendition
 PARTS_PER_RENDITION = 10**6  # the key 2000017 is that of 2/17: second rendition, segment 17
 
 
+class Starts(NamedTuple):
+    """The requests that start viewings, with real seconds where they are known, and else NaN."""
+
+    requests: Requests
+    watched: Floats | float = math.nan
+    lasts: Floats | float = math.nan
+
+
 @dataclass(frozen=True)
 class _Viewings(Columns):
     start: Floats
@@ -38,6 +48,7 @@ class _Viewings(Columns):
     video_key: Ints
     edge: Texts
     client: Ints
+    length: Floats  # of the video, in segments; the last may be short
     first: Ints  # segment
     segments: Ints  # how many are fetched
     switch: Ints  # how many before the rendition changes
@@ -64,7 +75,9 @@ def generate_parts(shape: GenerateSettings, habits: PlaybackSettings) -> Iterato
             return
 
 
-def play(starts: Iterable[Requests], habits: PlaybackSettings, seed: int = 0) -> Iterator[Requests]:
+def play(
+    starts: Iterable[Requests | Starts], habits: PlaybackSettings, seed: int = 0
+) -> Iterator[Requests]:
     """Play each request of a trace to its viewing's end. Yield the segments in time order."""
     watching: list[_Viewings] = []
     now = -math.inf
@@ -80,25 +93,36 @@ def play(starts: Iterable[Requests], habits: PlaybackSettings, seed: int = 0) ->
         yield _segments(viewings, now, math.inf, habits)
 
 
-def _draw(starts: Iterable[Requests], habits: PlaybackSettings, seed: int) -> Iterator[_Viewings]:
+def _draw(
+    starts: Iterable[Requests | Starts], habits: PlaybackSettings, seed: int
+) -> Iterator[_Viewings]:
     random, clients = np.random.default_rng([seed, 1]), 0
     for batch in starts:
-        if len(requests := batch[~batch.negative]):
-            yield _viewings(requests, clients + 1, habits, random)
+        requests, *seconds = batch if isinstance(batch, Starts) else Starts(batch)
+        kept = ~requests.negative
+        if len(requests := requests[kept]):
+            watched, lasts = (np.broadcast_to(column, len(kept))[kept] for column in seconds)
+            yield _viewings(Starts(requests, watched, lasts), clients + 1, habits, random)
             clients += len(requests)
 
 
 def _viewings(
-    requests: Requests, first_client: int, habits: PlaybackSettings, random: Generator
+    starts: Starts, first_client: int, habits: PlaybackSettings, random: Generator
 ) -> _Viewings:
-    count, keys = len(requests), keys_of(requests.video)
+    requests, watched, lasts = starts
+    count, keys, is_real = len(requests), keys_of(requests.video), ~np.isnan(watched)
     seconds = 60 * habits.video_minutes * np.exp(LENGTH_SPREAD * ndtri(_fraction(keys)))
-    length = np.minimum(np.ceil(seconds / habits.segment_seconds), PARTS_PER_RENDITION)
-    first = np.floor(length * random.random(count) * (random.random(count) < RESUMING))
+    drawn = np.ceil(np.fmax(seconds, watched) / habits.segment_seconds)
+    exact = np.minimum(
+        np.where(lasts > 0, lasts / habits.segment_seconds, drawn), PARTS_PER_RENDITION
+    )
+    length = np.ceil(exact)
+    first = np.floor(length * random.random(count) * (random.random(count) < RESUMING)) * ~is_real
     share = (
         habits.patience * random.weibull(LEAVING_SHAPE, count) / math.log(2) ** (1 / LEAVING_SHAPE)
     )
-    segments = np.clip(np.ceil(share * length), 1, length - first).astype(np.int64)
+    played = np.where(is_real, watched / habits.segment_seconds, share * length)
+    segments = np.clip(np.ceil(played), 1, length - first).astype(np.int64)
     switch = np.where(random.random(count) < SWITCHING, random.integers(segments), segments)
     # The better of two draws, so higher renditions are the more common.
     renditions = random.integers(len(habits.renditions), size=(count, 2, 2)).max(axis=2)
@@ -108,6 +132,7 @@ def _viewings(
         video_key=keys,
         edge=requests.edge,
         client=first_client + np.arange(count),
+        length=exact,
         first=first.astype(np.int64),
         segments=segments,
         switch=switch,
@@ -132,6 +157,7 @@ def _segments(
     segment = of.first + step
     scene = 1 + SCENE_SWING * (2 * _fraction(of.video_key + segment + 1) - 1)
     size = np.sort(habits.renditions)[rendition] * 1e6 / 8 * habits.segment_seconds * scene
+    size = np.maximum(size * np.minimum(of.length - segment, 1), 1)
     part = (rendition + 1) * PARTS_PER_RENDITION + segment
     names = np.array([f"{number + 1}/*" for number in range(len(habits.renditions))], object)
     columns = {"part": part, "client": of.client, "rendition": names[rendition]}

@@ -52,3 +52,24 @@ def test_an_id_that_looks_like_a_formula_is_kept_with_a_warning(tmp_path):
     result = CliRunner().invoke(hrs, ["generate", str(trace), "--parts"])
     assert ",=1+1," in result.stdout
     assert "formulas" in result.stderr
+
+
+@pytest.mark.parametrize(("separator", "mark"), [(",", "."), (";", ",")])
+def test_real_watch_times_and_lengths_are_played(tmp_path, separator, mark):
+    rows = [
+        "time,video,watched,length",
+        "900,b,0,60",
+        "0,a,8.500,10.000",
+        "100,a,99,10",
+        "200,a,4,10",
+    ]
+    text = "".join(row.replace(",", separator).replace(".", mark) + "\n" for row in rows)
+    (tmp_path / "viewings.csv").write_text(text)
+    flags = ["--parts", "--segment-seconds", "4", "--renditions", "8"]
+    result = CliRunner().invoke(hrs, ["generate", str(tmp_path / "viewings.csv"), *flags])
+    played = list(csv.DictReader(result.stdout.splitlines()))
+    assert [row["video"] + row["part"] for row in played] == [
+        *["a1/0", "a1/1", "a1/2"] * 2,
+        *["a1/0", "b1/0"],
+    ]
+    assert [int(row["bytes"]) for row in played[:3]] == pytest.approx([4e6, 4e6, 2e6], rel=0.25)
