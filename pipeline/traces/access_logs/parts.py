@@ -135,7 +135,8 @@ class PartFinder:
 def _sliced(cells: Cells, response: ResponseRange, slices: Ints) -> Cells:
     """Make a row of each slice that was sent, where `slices` gives their size.
 
-    Those after an abort were never fetched. nginx logs the cache status of the first only.
+    Those after an abort were never fetched. nginx logs the cache status of the first only. The
+    agent may add `slice_statuses`, with a digit for each slice.
     """
     first, length, total, *_ = response
     size, sent = np.maximum(slices, 1), cells.numbers("sent")
@@ -151,15 +152,25 @@ def _sliced(cells: Cells, response: ResponseRange, slices: Ints) -> Cells:
     size, is_slice = size[rows], slices[rows] > 0
     number = first[rows] // size + further
     end = np.where(total > 0, total, first + length)[rows]
+    statuses = _digits_at(cells.text("slice_statuses"), rows, further)
     cells = _with_offsets(cells.take(rows), number * size, is_slice)
     piece, stored = cells.numbers("piece"), cells.numbers("stored")
     if cells.has("cached"):
-        cells = cells.having(cached=np.where(further, np.int8(UNSTATED), cells.numbers("cached")))
+        cells = cells.having(cached=np.where(further, statuses, cells.numbers("cached")))
     return cells.having(
         piece=np.where(is_slice, pair_keys(piece, number), piece),
         stored=np.where(is_slice, np.clip(end - number * size, 0, size), stored),
         sent=np.where(further, -1, sent[rows]),
     )
+
+
+def _digits_at(texts: pa.Array, rows: Ints, places: Ints) -> Ints:
+    """Return a digit of each of these rows' texts, or UNSTATED where it is too short."""
+    data, bounds = to_buffers(texts)
+    at, digits = bounds[rows] + places, np.full(len(rows), UNSTATED, np.int8)
+    is_given = at < bounds[rows + 1]
+    digits[is_given] = data[at[is_given]] - ord("0")
+    return digits
 
 
 def _is_longest(files: Ints, sent: Ints) -> Flags:

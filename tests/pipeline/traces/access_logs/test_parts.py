@@ -1,8 +1,12 @@
 import pytest
 
-from operators.records import HIT, UNSTATED
+from operators.records import HIT, MISS, UNSTATED
 from operators.settings import CacheSettings
 from pipeline.errors import HrsError
+from pipeline.traces.diagnostics.report import TraceReport
+from pipeline.traces.formats.detect import TextReader
+from pipeline.traces.rows import RowMaker
+from pipeline.traces.settings import TraceSettings
 from tests.support.logs import PATTERN, Hit, combined, log
 
 TABLE = "time,video,part,bytes,client\n1,a,0/1,10,0\n2,a,0/2,20,0\n3,a,0/1,10,7\n"
@@ -184,3 +188,16 @@ def test_a_206_may_be_a_whole_segment(read, name, blocks):
     hits = [Hit(n, "/a/" + name.format(n % 8), status=206, sent=9000 + n % 8) for n in range(16)]
     findings = read(log(combined, hits), parts=True).trace.findings()
     assert [finding.blocks_verdict for finding in findings] == [True] * blocks
+
+
+def test_the_agent_may_state_the_further_slices():
+    settings = TraceSettings(parts=True, slice_size="1k")
+    maker, file = RowMaker(settings), TraceReport().add_file("log")
+    line = combined(Hit(0, "/a.mp4", sent=3000), end=" HIT at=1431532800.125 took=0.250\n")
+    [cells] = TextReader(file, maker.roles, settings).feed(3 * line.encode(), final=True)
+    stated = [f"{MISS}{MISS}{HIT}", "", f"{HIT}{HIT}"]
+    assert maker.make(cells.having(slice_statuses=stated))["cache_status"].to_pylist() == [
+        *(HIT, MISS, HIT),
+        *(HIT, UNSTATED, UNSTATED),
+        *(HIT, HIT, UNSTATED),
+    ]
