@@ -138,6 +138,13 @@ def wanted(mirror, video, rendition):
     return [n for n in range(12) if mirror.wants(video, rendition.replace("*", f"{n:03}"))]
 
 
+def test_a_position_may_follow_a_track_s_digit():
+    mirror = CacheMirror()
+    told(mirror, videos=["a"], stretches={"a": {"s_1*.ts": [9, 11], "s_2*.ts": []}})
+    assert [n for n in range(20) if mirror.wants("a", f"s_1{n}.ts")] == [9, 10]
+    assert not mirror.wants("a", "s_29.ts")
+
+
 def test_stretches_say_which_parts_of_a_video_are_wanted():
     mirror, high, low = CacheMirror(), "720p/seg-*-v1.ts", "360p/seg-*-v1.ts"
     told(mirror, videos=["a", "b"], stretches={"a": {high: [0, 3, 10], low: []}})

@@ -61,6 +61,10 @@ class Reading(NamedTuple):
     has_video: bool = False
     tokens: str = ""  # the pattern of those in the paths, unless a flag gave it
 
+    @property
+    def has_tokens(self) -> bool:
+        return bool(self.tokens)
+
 
 def infer(fetches: Sequence[Fetch], settings: TraceSettings, videos: bool = True) -> Reading:
     """Infer what the settings leave open, and with `videos` a pattern. `fetches` are in order."""
