@@ -11,7 +11,7 @@ from typing import NamedTuple
 from pipeline.edge.backends.nginx.entries import CacheFileHeader, is_stub, read_entry
 from pipeline.errors import HrsError
 from pipeline.setup.survey import CachePath, CachingBlock, Survey
-from pipeline.traces.access_logs.access_log import _fetches as fetches_in
+from pipeline.traces.access_logs.access_log import fetches_in
 from pipeline.traces.access_logs.sample import SAMPLE_ROWS, Fetch
 from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport, TraceReport
