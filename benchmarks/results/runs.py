@@ -15,7 +15,7 @@ import click
 import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
-from pipeline.evaluation.comparison import Experiment
+from pipeline.evaluation.experiment import Experiment
 from pipeline.evaluation.process_pool import run_in_processes
 from pipeline.evaluation.records import PolicyRow
 from pipeline.evaluation.registry import POLICIES, choose
@@ -98,7 +98,7 @@ def measure(plan: Plan, path: Path, kept: Path, jobs: int) -> Results:
 
     def run(key: str, size: str, changes: Changes) -> PolicyRow:
         click.echo(f"{plan.name}: {key} at {size} {changes or ''}", err=True)
-        for row in experiment_of(changes).measure(key, [cache_of(size, changes)]).rows():
+        for row in experiment_of(changes).measure(key, [cache_of(size, changes)]).rows:
             return row
         raise click.ClickException(f"{key} cannot run on {plan.name} at {size}")
 

@@ -8,6 +8,7 @@ import msgspec
 
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.cli.arguments import takes_trace
+from pipeline.cli.flag_warnings import warn_unused
 from pipeline.cli.options import with_settings
 from pipeline.cli.trace_input import warn_if_all_name_their_edge, with_progress
 from pipeline.common.files import check_writable, write_text
@@ -43,6 +44,7 @@ def tune(
     from pipeline.traces.reader import Trace
 
     factors_for(model, settings)  # check the names before the trace is read
+    warn_unused("on tuning", "shield", "control_edges")
     if output:
         check_writable(output, paths)
     trace = Trace(paths, reading, cache=cache)

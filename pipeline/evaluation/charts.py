@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Callable
 from typing import Any
 
 import matplotlib as mpl
@@ -10,10 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
-from pipeline.evaluation.metrics import DAY
-from pipeline.evaluation.records import Comparison
+from pipeline.evaluation.metrics import BILLING_SECONDS, DAY
+from pipeline.evaluation.records import Comparison, PolicyRow
 from pipeline.evaluation.registry import POLICIES
-from pipeline.evaluation.summary import RUN_TIME, Metric, by_policy, label_of, metrics_of
+from pipeline.evaluation.savings import MBIT, saved, writes_of
+from pipeline.evaluation.sentences import name_of, number_text, unit_of
+from pipeline.evaluation.summary import (
+    DRIVE_WRITES,
+    RUN_TIME,
+    Metric,
+    by_policy,
+    label_of,
+    metrics_of,
+)
 
 # Strong blue is kept for HRS. The quick policies, which are seen together most, differ the most.
 COLOURS = {
@@ -22,20 +32,85 @@ COLOURS = {
     "gdsf": "#8c564b", "lirs": "#b5b800", "lecar": "#0b1f66", "cacheus": "#8fe08a",
     "lhd": "#ee5fc4", "lrb": "#00695c", "3l-cache": "#7a0a5c", "oplfu": "#f2d024",
     "popcaching": "#c3a8f0", "deepcache": "#5c6b00", "optimal": "#a0a0a0", "belady": "#333333",
+    "hrs-min-uses": "#4d96ff", "nginx": "#6e6e6e", "nginx-tuned": "#d95f02",
 }  # fmt: skip
 MARKERS = "osv^DP<"
 INCHES = (5.0, 3.3)  # narrow, so that the words can still be read on a phone
-LEGEND_COLUMNS, LEGEND_ROW_INCHES = 4, 0.2
+LEGEND_COLUMNS, LEGEND_ROW_INCHES = 3, 0.2
+CHOICES = ("nginx", "nginx-tuned", "hrs-min-uses", "hrs")  # what an operator of nginx can run
 
 
 def style_of(policy: str) -> dict[str, Any]:
     """Give a policy the same look in every chart."""
     marker = MARKERS[list(POLICIES).index(policy) % len(MARKERS)]
     style = {"label": label_of(policy), "color": COLOURS[policy], "marker": marker}
-    if policy == "hrs":
+    if policy in ("hrs", "hrs-min-uses"):
         return style | {"lw": 2.5, "ms": 5, "zorder": 3}
     dashes = "--" if POLICIES[policy].is_hrs else ":" if POLICIES[policy].sees_future else "-"
     return style | {"lw": 1.2, "ms": 3.5, "ls": dashes}
+
+
+def origin_saved(comparison: Comparison) -> str:
+    """Draw what each choice saves against the operator's own cache."""
+    own, *others = _choices(comparison)
+    of_bytes = comparison.of_bytes
+
+    def percent(row: PolicyRow) -> float:
+        [base] = comparison.rows_of([own], row.capacity)
+        return 100 * (saved(row.origin(of_bytes), base.origin(of_bytes)) or 0)
+
+    label = f"Origin {unit_of(comparison)} saved\nagainst {name_of(own, comparison)}, %"
+    return _bars(comparison, others, percent, label)
+
+
+def writes(comparison: Comparison) -> str:
+    choices = _choices(comparison)
+    if all(row.drive_writes_per_day is not None for row in comparison.rows):
+        return _bars(comparison, choices, lambda r: r.drive_writes_per_day or 0, DRIVE_WRITES.title)
+    return _bars(comparison, choices, lambda row: 100 * writes_of(row), "Written, % of requested")
+
+
+def bandwidth(comparison: Comparison, capacity: str) -> str:
+    """Draw the origin's five-minute averages on the busiest day, and the billed percentile."""
+    figure, axes = _canvas()
+    for row in comparison.rows_of(_choices(comparison), capacity):
+        rates = np.array(row.origin_bits_per_second_on_busiest_day) / MBIT
+        times = comparison.busiest_day + BILLING_SECONDS * np.arange(len(rates))
+        colour = COLOURS[row.policy]
+        axes.plot(
+            times.astype("datetime64[s]"), rates, color=colour, lw=0.8, label=label_of(row.policy)
+        )
+        axes.axhline((row.origin_p95_bits_per_second or 0) / MBIT, color=colour, lw=1, ls="--")
+    _time_axis(axes)
+    axes.set(ylabel="From the origin, Mbit/s", ylim=(0, None))
+    return _with_legend(figure, axes)
+
+
+def has_choices(comparison: Comparison) -> bool:
+    """True if there is an HRS to draw, and an nginx to draw it against."""
+    choices = _choices(comparison)
+    return comparison.verdict.is_decided and choices[0] in ("nginx", "lru")
+
+
+def _choices(comparison: Comparison) -> list[str]:
+    ran = {row.policy for row in comparison.rows}
+    return [key for key in (CHOICES if "nginx" in ran else ("lru", "hrs")) if key in ran]
+
+
+def _bars(
+    comparison: Comparison, policies: list[str], value: Callable[[PolicyRow], float], label: str
+) -> str:
+    figure, axes = _canvas()
+    rows, width = by_policy(comparison), 0.85 / len(policies)
+    for n, policy in enumerate(policies):
+        values = [value(row) if row else math.nan for row in rows[policy]]
+        places = np.arange(len(values)) + (n - (len(policies) - 1) / 2) * width
+        bars = axes.bar(places, values, width, color=COLOURS[policy], label=label_of(policy))
+        axes.bar_label(bars, [number_text(float(f"{v:.2g}")) for v in values], fontsize=7.5)
+    axes.set_xticks(range(len(comparison.capacities)), comparison.capacities)
+    axes.set(xlabel="Capacity per edge", ylabel=label)
+    axes.grid(axis="x", visible=False)
+    return _with_legend(figure, axes)
 
 
 def by_capacity(comparison: Comparison, metric: Metric) -> str:
@@ -70,9 +145,8 @@ def over_time(comparison: Comparison, capacity: str) -> str:
             spacing = len(starts) // 40 + 1
             axes.plot(starts, 100 * np.array(rates), markevery=spacing, **style_of(row.policy))
     margin = np.timedelta64(comparison.period_seconds // 2, "s")
-    ticks = AutoDateLocator(minticks=3, maxticks=7)
-    axes.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))
-    axes.set(xlim=(starts[0] - margin, starts[-1] + margin), xlabel="Time, UTC")
+    _time_axis(axes)
+    axes.set_xlim(starts[0] - margin, starts[-1] + margin)
     axes.set_ylabel(metrics_of(comparison)[0].title)
     return _with_legend(figure, axes)
 
@@ -96,9 +170,15 @@ def svg_of(figure: Figure) -> str:
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
+def _time_axis(axes: Axes) -> None:
+    ticks = AutoDateLocator(minticks=3, maxticks=7)
+    axes.xaxis.set(major_locator=ticks, major_formatter=ConciseDateFormatter(ticks))
+    axes.set_xlabel("Time, UTC")
+
+
 def _with_legend(figure: Figure, axes: Axes) -> str:
-    if axes.lines:
-        rows = math.ceil(len(axes.lines) / LEGEND_COLUMNS)
+    if labels := axes.get_legend_handles_labels()[1]:
+        rows = math.ceil(len(labels) / LEGEND_COLUMNS)
         figure.set_figheight(INCHES[1] + rows * LEGEND_ROW_INCHES)
         figure.legend(
             loc="outside lower center", ncols=LEGEND_COLUMNS, frameon=False, columnspacing=0.8

@@ -20,6 +20,7 @@ class PolicyOptions:
     scored_from: float  # the end of the warm-up
     interval: float  # seconds between the decisions of a policy that forecasts
     per_byte: bool  # rank by hits per byte, where the policy ranks and the capacity is in bytes
+    min_uses: int = 1  # of the edge, for nginx
 
 
 @dataclass(frozen=True)

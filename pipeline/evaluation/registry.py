@@ -22,10 +22,15 @@ class Policy:
     quick: bool = False
     sees_future: bool = False
     forecasts: bool = False  # does most of its work once for all capacities
+    tuned: bool = False  # runs with the `proxy_cache_min_uses` that is best for plain nginx
 
     @property
     def is_hrs(self) -> bool:
         return not self.function
+
+    @property
+    def is_nginx(self) -> bool:
+        return self.function == "nginx.nginx"
 
     @property
     def rival(self) -> bool:
@@ -35,7 +40,7 @@ class Policy:
     @property
     def effort(self) -> float:
         """A rough cost per request, to weight the progress bar."""
-        return 3 if self.is_hrs else 0.1 if self.function.startswith("classic.") else 1
+        return 3 if self.is_hrs else 0.1 if self.function.startswith(("classic.", "nginx.")) else 1
 
     @property
     def installed(self) -> bool:
@@ -57,7 +62,10 @@ def _peer(label: str, class_name: str, quick: bool = False) -> Policy:
 
 POLICIES = {
     "hrs": Policy("HRS", quick=True),
+    "hrs-min-uses": Policy("HRS min-uses", quick=True, tuned=True),
     "hrs-paper": Policy("HRS paper"),
+    "nginx": Policy("nginx", "nginx.nginx", quick=True),
+    "nginx-tuned": Policy("Tuned nginx", "nginx.nginx", quick=True, tuned=True),
     "lru": Policy("LRU", "classic.lru", quick=True),
     "lfu": _peer("LFU", "LFU"),
     "arc": _peer("ARC", "ARC", quick=True),
@@ -87,6 +95,7 @@ def install_commands(packages: Collection[str]) -> str:
 def choose(names: Iterable[str]) -> list[str]:
     """Return the keys of the named policies and sets, in the order of POLICIES."""
     meanings = {_plain(key): [key] for key in POLICIES}
+    meanings["nginx"].append("nginx-tuned")
     meanings["all"] = list(POLICIES)
     meanings["quick"] = [key for key, policy in POLICIES.items() if policy.quick]
     chosen = set()

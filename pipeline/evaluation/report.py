@@ -22,15 +22,16 @@ def report_page(comparison: Comparison, title: str) -> str:
         title=title,
         comparison=comparison,
         method=summary.method_of(comparison),
-        savings=summary.savings_table(comparison).transposed(),
+        headline=summary.headline(comparison),
+        savings=summary.savings_table(comparison),
+        tiers=summary.tier_tables(comparison),
+        charts=charts,
         lead=summary.lead_table(comparison),
         notes=summary.notes_of(comparison),
         metrics=summary.metrics_of(comparison),
         period=charts.period_name(comparison),
         table_of=partial(summary.table_of, comparison),
         tables_of=partial(summary.tables_of, comparison),
-        by_capacity=partial(charts.by_capacity, comparison),
-        over_time=partial(charts.over_time, comparison),
     )
 
 

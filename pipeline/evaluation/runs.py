@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import orjson
 
@@ -39,10 +39,26 @@ def run_policy(
     options: PolicyOptions,
     on_rows: OnRows = lambda rows: None,
 ) -> Iterator[PolicyRun]:
-    if not POLICIES[key].is_hrs:
-        return _run_baseline(POLICIES[key].baseline(), workload, caches, options, on_rows)
-    preset = model if key == "hrs" else ModelSettings(model="paper", viewing_gap=model.viewing_gap)
-    return _run_hrs(workload, preset, caches, options, on_rows)
+    """Run the edges, and then each shield on their misses. The caches differ only in capacity."""
+    if key == "hrs-paper":
+        model = ModelSettings(model="paper", viewing_gap=model.viewing_gap)
+
+    def run_tier(tier: Workload, caches: list[CacheSettings]) -> Iterator[PolicyRun]:
+        if POLICIES[key].is_hrs:
+            return _run_hrs(tier, model, caches, options, on_rows)
+        return _run_baseline(POLICIES[key].baseline(), tier, caches, options, on_rows)
+
+    if not caches[0].shield:
+        yield from run_tier(workload, caches)
+        return
+    for cache in caches:
+        hits = {}
+        for run in run_tier(workload, [cache]):
+            yield run
+            if isinstance(run.outcome, Outcome):
+                hits[run.edge.name] = run.outcome.hit
+        if len(hits) == len(workload.edges):
+            yield from run_tier(workload.of_shields(cache.shields, hits), [cache])
 
 
 def hrs_decisions(
@@ -87,12 +103,12 @@ def _run_hrs(
     on_rows: OnRows,
 ) -> Iterator[PolicyRun]:
     for cache in caches:
-        started = processor_seconds()
-        logs = hrs_decisions(workload, model, cache, on_rows)
+        started, scaled = processor_seconds(), workload.scaled(cache)
+        logs = hrs_decisions(workload, model, scaled, on_rows)
         # One run serves every edge, so its time is shared out by requests.
         seconds_per_request = (processor_seconds() - started) / workload.requests
         for edge in workload.edges:
-            outcome = outcome_of(edge, logs[edge.name], cache, options.scored_from)
+            outcome = outcome_of(edge, logs[edge.name], scaled, options.scored_from)
             yield PolicyRun(edge, cache, outcome, seconds_per_request * len(edge))
 
 
@@ -105,13 +121,13 @@ def _run_baseline(
 ) -> Iterator[PolicyRun]:
     for edge in workload.edges:
         started = processor_seconds()
-        simulate = baseline(edge, options)
+        simulate = baseline(edge, replace(options, min_uses=caches[0].min_uses_of(edge.name)))
         shared = processor_seconds() - started  # any one capacity would need all of this
         for cache in caches:
             started = processor_seconds()
             outcome: Outcome | CannotRunError
             try:
-                outcome = simulate(cache.capacity_of(edge.name))
+                outcome = simulate(workload.scaled(cache).capacity_of(edge.name))
             except CannotRunError as error:
                 outcome = error
             yield PolicyRun(edge, cache, outcome, shared + processor_seconds() - started)

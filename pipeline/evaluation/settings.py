@@ -36,6 +36,10 @@ class CompareSettings(Struct, frozen=True, kw_only=True):
     origin_price: Annotated[
         float | None, Meta(description="What a GB of origin traffic costs, in --currency.")
     ] = None
+    p95_price: Annotated[
+        float | None,
+        Meta(description="What a Mbit/s of the origin's 95th percentile costs per month."),
+    ] = None
     disk_price: Annotated[float | None, Meta(description="What a GB of disk costs per month.")] = (
         None
     )
@@ -43,6 +47,10 @@ class CompareSettings(Struct, frozen=True, kw_only=True):
     complete_log: Annotated[
         bool, Meta(description="The log has every request, even if viewings have gaps in it.")
     ] = False
+    max_requests: Annotated[
+        int,
+        Meta(ge=0, description="Simulate a longer trace on a sample of its videos; 0 never does."),
+    ] = 20_000_000
     jobs: Annotated[
         int,
         Meta(ge=0, description="Simulations at once; 0 is one per core, and fewer on long traces."),
@@ -53,11 +61,14 @@ class CompareSettings(Struct, frozen=True, kw_only=True):
         self.target_rate()
         if not (self.currency.strip() and self.currency.isprintable()):
             raise ValueError(f"--currency is {self.currency!r}: expected a label, such as EUR")
-        for flag, price in {"origin": self.origin_price, "disk": self.disk_price}.items():
-            if price is not None and not 0 <= price <= 1e9:
-                raise ValueError(
-                    f"--{flag}-price is {price}: expected a price per GB, such as 0.02"
-                )
+        for flag, price in self.prices.items():
+            if not 0 <= price <= 1e9:
+                raise ValueError(f"--{flag}-price is {price}: expected a price, such as 0.02")
+
+    @property
+    def prices(self) -> dict[str, float]:
+        prices = {"origin": self.origin_price, "p95": self.p95_price, "disk": self.disk_price}
+        return {name: price for name, price in prices.items() if price is not None}
 
     def target_rate(self) -> float | None:
         """Read `80%`, `80` or `0.8`."""

@@ -8,14 +8,14 @@ from msgspec.structs import replace
 
 from operators.settings import CacheSettings, parse_capacity
 from pipeline.common.units import size_text
-from pipeline.evaluation.comparison import Experiment
+from pipeline.evaluation.experiment import Experiment
 from pipeline.evaluation.policies.classic import lru_hits
 from pipeline.evaluation.records import PolicyRow
 from pipeline.evaluation.workload import Workload
 
 SHARES = (0.01, 0.05, 0.2)  # of all that an edge is asked for
 MIN_ITEMS = 10
-HRS_TOLERANCE = 0.02  # each step of its search is a whole run
+TOLERANCE = 0.02  # of the search for any policy but LRU, as each step is a whole run
 
 
 def capacities_for(workload: Workload) -> list[str]:
@@ -24,11 +24,14 @@ def capacities_for(workload: Workload) -> list[str]:
     requests = [len(edge) for edge in edges]
     total = np.average([edge.total(in_bytes) for edge in edges], weights=requests)
     least = MIN_ITEMS * total / np.average([edge.items for edge in edges], weights=requests)
-    amounts = {_one_two_five(max(share * total, min(least, total), 1)) for share in SHARES}
-    return [_capacity_text(amount, in_bytes) for amount in sorted(amounts)]
+    amounts = {
+        _one_two_five(max(share * total / workload.sample, min(least, total), 1))
+        for share in SHARES
+    }
+    return [capacity_text(amount, in_bytes) for amount in sorted(amounts)]
 
 
-def _capacity_text(amount: int, in_bytes: bool) -> str:
+def capacity_text(amount: int, in_bytes: bool) -> str:
     """Write a capacity as --capacity takes it."""
     return size_text(amount).replace(" ", "") if in_bytes else str(amount)
 
@@ -42,26 +45,25 @@ def capacity_to_reach(
     measured: Sequence[PolicyRow] = (),
 ) -> str | None:
     """Return the least capacity, in the unit of `cache`'s, at which a policy reaches `target`."""
-    start = parse_capacity(cache.capacity)
+    start, workload = parse_capacity(cache.capacity), experiment.workload
 
     def rate_at(amount: int) -> float:
         sized = replace(cache, capacity=f"{amount}{'B' * start.in_bytes}")
-        if key == "lru":
-            return _lru_rate(experiment, sized, of_bytes)
-        [row] = experiment.measure(key, [sized]).rows()
-        return row.rate(of_bytes)
+        if key == "lru" and not cache.shield:
+            return _lru_rate(experiment, workload.scaled(sized), of_bytes)
+        return experiment.row(key, sized).rate(of_bytes)
 
     rows = [(parse_capacity(row.capacity), row) for row in measured if row.policy == key]
     known = {at.amount: row.rate(of_bytes) for at, row in rows if at.in_bytes == start.in_bytes}
-    everything = max(edge.total(start.in_bytes) for edge in experiment.workload.edges)
+    everything = max(edge.total(start.in_bytes) for edge in workload.edges)
     amount = smallest_reaching(
         target,
         rate_at,
         known or {start.amount: rate_at(start.amount)},
-        everything,
-        tolerance=0 if key == "lru" else HRS_TOLERANCE,
+        math.ceil(everything / workload.sample),
+        tolerance=0 if key == "lru" else TOLERANCE,
     )
-    return None if amount is None else _capacity_text(amount, start.in_bytes)
+    return None if amount is None else capacity_text(amount, start.in_bytes)
 
 
 def smallest_reaching(

@@ -18,7 +18,7 @@ import tomli_w
 from operators.model.arrays import Floats
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.errors import HrsError
-from pipeline.evaluation.comparison import check_spans_time
+from pipeline.evaluation.experiment import check_spans_time
 from pipeline.evaluation.runs import hrs_decisions, outcome_of
 from pipeline.evaluation.settings import TuneSettings
 from pipeline.evaluation.workload import Workload

@@ -5,17 +5,20 @@ import os
 import pickle
 import tempfile
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
+from msgspec import structs
 
 from operators.model.arrays import Flags, Floats, Ints, Texts
 from operators.records import Requests
+from operators.settings import CacheSettings, parse_capacity
 from operators.stream.columns import Columns
+from operators.stream.hashing import keys_of
 from pipeline.errors import HrsError
 from pipeline.evaluation.edge_trace import NO_RENDITION, EdgeRows, EdgeTrace
 
@@ -71,6 +74,7 @@ class Workload:
     renditions: Texts
     default_size: int
     parts: bool
+    sample: float = 1  # the share of the videos that it has
     until: float = math.inf
     scored_edge: int | None = None  # if only one is scored; HRS still learns from them all
 
@@ -81,13 +85,20 @@ class Workload:
         default_size: int = 1,
         merge_edges: bool = False,
         parts: bool = False,
+        sample: float = 1,
     ) -> Self:
-        """Read time-ordered batches. `merge_edges` sends every request to one edge."""
+        """Read time-ordered batches. `merge_edges` sends every request to one edge.
+
+        A `sample` keeps every request for that share of the videos, chosen by hash. Caches that are
+        smaller by the same share then behave much as the real ones (Waldspurger et al., SHARDS).
+        """
         videos: dict[str, int] = {}
         edges: dict[str, int] = {}
         renditions = {"": NO_RENDITION}
 
         def numbered(batch: Requests) -> NumberedRequests:
+            if sample < 1:
+                batch = batch[keys_of(batch.video).view(np.uint64) < sample * 2.0**64]
             edge = _number([MERGED_EDGE] * len(batch) if merge_edges else batch.edge, edges)
             numbers: dict[str, Any] = {"video": _number(batch.video, videos), "edge": edge}
             numbers["rendition"] = _number(batch.rendition, renditions)
@@ -97,11 +108,43 @@ class Workload:
         video_ids, edge_names, patterns = (
             np.array(list(names), object) for names in (videos, edges, renditions)
         )
-        workload = cls(spool, video_ids, edge_names, patterns, default_size, parts)
+        workload = cls(spool, video_ids, edge_names, patterns, default_size, parts, sample)
         if not workload.requests:
             named = " that name a part or its bytes, as --parts needs" * parts
             raise HrsError(f"the trace has no requests{named}")
         return workload
+
+    def scaled(self, cache: CacheSettings) -> CacheSettings:
+        """Return the settings of the caches that stand for the real ones in a sample."""
+
+        def smaller(capacity: str) -> str:
+            amount, in_bytes = parse_capacity(capacity)
+            return f"{max(round(amount * self.sample), 1)}{'B' * in_bytes}"
+
+        own = {edge: smaller(capacity) for edge, capacity in cache.edge_capacity.items()}
+        return structs.replace(cache, capacity=smaller(cache.capacity), edge_capacity=own)
+
+    def of_shields(self, shields: Mapping[str, tuple[str, ...]], hits: Mapping[str, Flags]) -> Self:
+        """Return the shields' log: the misses of their edges, with no viewer's address."""
+        number_of = {edge: n for n, edges in enumerate(shields.values()) for edge in edges}
+        shield_of = np.array([number_of.get(edge, -1) for edge in self.edge_names], np.int32)
+        unread = dict(hits)
+
+        def forwarded(batch: NumberedRequests) -> NumberedRequests:
+            missed = np.zeros(len(batch), np.bool_)
+            for edge in np.unique(batch.edge[shield_of[batch.edge] >= 0]):
+                rows, name = np.flatnonzero(batch.edge == edge), self.edge_names[edge]
+                missed[rows], unread[name] = ~unread[name][: len(rows)], unread[name][len(rows) :]
+            batch = batch[missed]
+            return replace(
+                batch,
+                edge=shield_of[batch.edge],
+                client=np.zeros_like(batch.client),
+                cache_status=np.zeros_like(batch.cache_status),
+            )
+
+        spool, names = Spool(map(forwarded, self._requests())), np.array(list(shields), object)
+        return replace(self, spool=spool, edge_names=names, scored_edge=None)
 
     def before(self, time: float) -> Self:
         return replace(self, until=time)

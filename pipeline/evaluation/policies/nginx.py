@@ -1,5 +1,7 @@
 """Plain nginx with `proxy_cache_min_uses`: the model of a driven cache, with no agent."""
 
+from functools import partial
+
 import numpy as np
 
 from operators.edges.cache_model import disk
@@ -9,7 +11,11 @@ from operators.model.compiled import compiled
 from operators.settings import Capacity
 from operators.stream.record import Rows
 from pipeline.evaluation.edge_trace import EdgeTrace
-from pipeline.evaluation.outcome import Outcome
+from pipeline.evaluation.outcome import Outcome, PolicyOptions, Simulate
+
+
+def nginx(edge: EdgeTrace, options: PolicyOptions) -> Simulate:
+    return partial(play_plain, edge, min_uses=options.min_uses)
 
 
 def play_plain(edge: EdgeTrace, capacity: Capacity, min_uses: int) -> Outcome:

@@ -106,7 +106,7 @@ def test_capacities_are_sorted_and_edges_merge(trace):
 def test_a_policy_that_is_not_installed_is_named_with_its_command(trace, monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     output = invoke("compare", trace, "--policies", "lru,arc,sieve,deepcache").stdout
-    verdict = output.split("\n\n")[0]
+    verdict = output.split("\n\n")[1]
     assert "only with LRU: `pip install libcachesim torch`" in verdict
     assert "`make install EXTRAS=peers,deepcache` adds ARC, SIEVE and DeepCache" in verdict
     assert "ARC, SIEVE: not installed; run `pip install libcachesim`" in output

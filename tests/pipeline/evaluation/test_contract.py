@@ -74,8 +74,8 @@ def test_never_admits_a_video_larger_than_the_cache(key):
     assert outcome.hit[~favourite].any()
 
 
-# A driven cache serves its stored copy until it needs the room, whatever HRS decides.
-@pytest.mark.parametrize("key", [key for key in POLICIES if not key.startswith("hrs")])
+# nginx serves its stored copy until it needs the room, whatever HRS decides.
+@pytest.mark.parametrize("key", [key for key in POLICIES if not key.startswith(("hrs", "nginx"))])
 def test_lets_go_of_a_video_that_outgrows_the_cache(key):
     favourite = np.flatnonzero(SKEWED == 1)
     size = np.zeros(ROWS, int)
