@@ -16,6 +16,7 @@ MIN_REPEATS = 0.02  # as a share of the requests
 # A log is taken for a sample if it has a smaller share of the segments within its viewings.
 MIN_LOGGED_SHARE = 0.6
 SAMPLING_ROWS, MIN_STEPS = 500_000, 100
+MIN_ADJACENT = 0.005  # this share of steps to the very next part shows what the positions count
 
 
 def too_short(span: ScoredPeriod, scored_requests: int) -> str | None:
@@ -60,13 +61,26 @@ def logged_share(rows: NumberedRequests) -> float | None:
     estimate is how often the log has that one. A seek counts as a single missing segment.
     """
     rows = rows[rows.rendition != NO_RENDITION]
-    if (index := _segment_indexes(rows)) is None:
-        return None
-    steps = _steps(index, rows.video, rows.client)[1]
+    if (steps := _range_steps(rows)) is None:
+        if (index := _segment_indexes(rows)) is None:
+            return None
+        steps = _steps(index, rows.video, rows.client)[1]
     steps = steps[steps != 0]
     gaps = np.count_nonzero(steps > 1)
     logged = np.count_nonzero((steps[:-1] == 1) & (steps[1:] > 0))
     return logged / (logged + gaps) if logged + gaps >= MIN_STEPS else None
+
+
+def _range_steps(rows: NumberedRequests) -> Ints | None:
+    """Step by 1 to a byte range that goes on from the one before, and by 2 over a gap.
+
+    Returns None if the positions are not byte offsets. Ranges can have any lengths.
+    """
+    order, steps = _steps(rows.position, rows.rendition, rows.video, rows.client)
+    lengths, rises = rows.size[order[:-1]], steps > 0
+    if np.count_nonzero(rises & (steps == lengths)) <= MIN_ADJACENT * np.count_nonzero(rises):
+        return None
+    return np.where(rises, 1 + (steps > lengths), steps)
 
 
 def _segment_indexes(rows: NumberedRequests) -> Ints | None:
@@ -78,7 +92,7 @@ def _segment_indexes(rows: NumberedRequests) -> Ints | None:
     rendition, steps = rows.rendition[order[1:]][steps > 0], steps[steps > 0]
     if not len(steps):
         return None
-    if np.mean(steps == 1) > 0.005:  # the positions are indexes already
+    if np.mean(steps == 1) > MIN_ADJACENT:  # the positions are indexes already
         return rows.position
     unit = np.full(rows.rendition.max() + 1, math.inf)
     numbers, starts = np.unique(rendition, return_index=True)
