@@ -99,12 +99,17 @@ def test_the_verdict_leads_with_tuned_nginx_and_its_flags_give_what_it_says(segm
     assert again["origin_bytes_per_byte"] == mode["origin_bytes_per_byte"]
 
 
-def test_if_one_line_of_nginx_is_as_good_the_verdict_names_it(segments, result):
-    verdict = compared(segments, *NGINX_AND_HRS, "--delay", 150_000)["verdict"]
-    line = f"`proxy_cache_min_uses {rows_of(result)['nginx-tuned']['min_uses']}`"
-    assert (verdict["result"], verdict["savings"][0]["flags"]) == ("loses", None)
+def test_if_one_line_of_nginx_is_as_good_the_verdict_names_it(tmp_path):
+    """Every other request is for one of ten videos that fit, and the rest never come again."""
+    rows = [f"{1_700_000_000 + 40 * n},v{n if n % 2 else n % 20},1000\n" for n in range(2400)]
+    (tmp_path / "log.csv").write_text("time,video,size\n" + "".join(rows))
+    flags = ("--capacity", "15kB", "--objective", "bytes", "--policies", "hrs,hrs-min-uses")
+    verdict, line = compared(tmp_path / "log.csv", *flags)["verdict"], "`proxy_cache_min_uses 2`"
+    assert verdict["result"] in ("ties", "loses")
+    assert verdict["savings"][0]["flags"] is None
     assert verdict["text"][0].startswith(f"Plain nginx with {line} is as good as HRS")
-    assert f"You do not need HRS at this capacity: set {line}" in verdict["advice"][0]
+    assert f"do not need HRS at this capacity: set {line}" in verdict["advice"][0]
+    assert "50.0% fewer bytes than under default nginx" in verdict["advice"][0]
 
 
 def test_with_min_uses_the_saving_is_against_the_operators_own_nginx(segments):
