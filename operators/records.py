@@ -84,24 +84,35 @@ class Rejected:
 
 
 class Measured(NamedTuple):
-    """The bytes that an edge really served, and that LRU would have. The field names are stored."""
+    """The bytes that an edge really served, beside its *baseline*: plain nginx with its min_uses.
+
+    Names with `lru` are the baseline's. The field names are stored.
+    """
 
     requested: int = 0
     logged: int = 0  # of those, the ones whose cache status is known
     hit: int = 0
     expired: int = 0
     uncacheable: int = 0
-    # Estimated from a sample. LRU also fetches what is expired or uncacheable, on top of these.
+    late: int = 0  # logged, but not compared with the baseline
+    control_origin: int = 0  # logged, and no hit, while it was a control edge
+    # Estimated from a sample. The baseline also fetches what is expired or uncacheable.
     lru_missed: int = 0
     lru_missed_logged: int = 0
-    head_start: int = 0  # real hits that the simulated LRU missed only because it began empty
+    head_start: int = 0  # real hits that the baseline missed only because it began empty
+    unclaimed: int = 0  # its lead as a control edge, as a shield, or under a wrong min_uses
+    control_error: int = 0  # its lead as a control edge, where the truth is 0
+    tiers_saved: int = 0  # a shield's lead over plain nginx on both tiers
     # The present state, where the fields above are counts.
     is_refilling: bool = False
     suspended_until: float = 0.0
+    is_control: bool = False
+    min_uses: int = 1
+    logged_min_uses: int = 0  # what the logged statuses show, if that differs
 
     @property
     def lru_origin(self) -> int:
-        return min(self.lru_missed + self.expired + self.uncacheable, self.requested)
+        return min(max(self.lru_missed, 0) + self.expired + self.uncacheable, self.requested)
 
     @property
     def logged_origin(self) -> int:
@@ -109,9 +120,10 @@ class Measured(NamedTuple):
 
     @property
     def saved(self) -> int:
-        """Origin bytes saved against LRU, on the requests whose cache status is known."""
-        lru = self.lru_missed_logged + self.expired + self.uncacheable - self.head_start
-        return min(lru, self.logged) - self.logged_origin
+        """Bytes not fetched thanks to the decisions, on the requests whose status is known."""
+        lru = self.lru_missed_logged + self.expired + self.uncacheable
+        lru += self.tiers_saved - self.head_start - self.unclaimed
+        return max(lru, 0) - self.logged_origin
 
     @property
     def logged_byte_hit_rate(self) -> float | None:
@@ -156,11 +168,16 @@ class EdgeTotals:
     used: int = 0  # of the capacity now, in its unit: bytes or videos
     capacity: int = 0
     in_bytes: bool = False
+    refused_pins: int = 0  # pins in force that are larger than the edge
     measured: Measured = Measured()  # noqa: RUF009 (it is immutable)
+    shield: str | None = None  # where its misses go, if not to the origin
+    is_shield: bool = False
 
     @property
     def is_suspended(self) -> bool:
-        return self.measured.suspended_until > max(self.watermark, 0)
+        """Whether it serves less than its baseline, so that the agent is told to leave it alone."""
+        measured = self.measured
+        return not measured.is_control and measured.suspended_until > max(self.watermark, 0)
 
 
 @dataclass(frozen=True)

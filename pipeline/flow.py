@@ -28,6 +28,8 @@ from operators.edges.output.decisions import (
     Tick,
     TopVideos,
 )
+from operators.edges.output.savings import OriginTraffic
+from operators.edges.output.shields import with_tier_fetches
 from operators.edges.output.suspension import Suspension
 from operators.records import EdgeTotals, FoldedCount, Refit, Rejected
 from operators.settings import CacheSettings, ModelSettings
@@ -40,7 +42,7 @@ from pipeline.messages import Messages, encode
 EDGE_STEP = "ranked_cache"
 
 Keyed = Stream[tuple[str, Any]]
-Report = EdgeTotals | Refit | FoldedCount | TopVideos
+Report = EdgeTotals | Refit | FoldedCount | TopVideos | OriginTraffic
 Builder = Callable[[Any], op.StatefulBatchLogic[Any, Any, Any]]
 
 
@@ -81,7 +83,9 @@ def build_flow(
         partial(IntensityLogic, model, cache, trained, timer),
     )
     updates = op.flat_map(
-        "by_edge", _only("updates", videos, KeyGroupBatch), lambda i: by_edge(i[1], groups)
+        "by_edge",
+        _only("updates", videos, KeyGroupBatch),
+        lambda item: by_edge(with_tier_fetches(item[1], cache), groups),
     )
     edges = steps.stateful_batch(
         EDGE_STEP,

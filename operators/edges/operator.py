@@ -8,7 +8,8 @@ import numpy as np
 
 from operators.edges.group import EdgeGroup, Published
 from operators.edges.output.decisions import TopVideos
-from operators.edges.output.savings import Meter
+from operators.edges.output.savings import Meter, OriginTraffic
+from operators.edges.output.shields import TierFetches
 from operators.edges.output.suspension import Suspension
 from operators.migrations import edges_format_1, edges_version_0_1, edges_version_0_2
 from operators.records import EdgeTotals
@@ -22,7 +23,7 @@ from operators.trained import TrainedModel
 # The page's top videos are listed at most this often, and take at most this share of the time.
 TOP_VIDEOS_SECONDS, TOP_VIDEOS_SHARE = 1.0, 0.01
 
-Output = Published | Suspension | EdgeTotals | TopVideos
+Output = Published | Suspension | EdgeTotals | TopVideos | OriginTraffic
 
 
 class RankedCacheLogic(EventTimeLogic[Output]):
@@ -40,7 +41,9 @@ class RankedCacheLogic(EventTimeLogic[Output]):
         self._caches, self._timer = EdgeGroup(model, cache, trained, timer, intensities), timer
         self._meter = Meter(cache) if cache.parts else None
         self._delay, self._top_videos_due = cache.delay, -math.inf
-        super().__init__((Updates, Fetches, Pins), resume)
+        self._shields = cache.shields
+        self._shield_of = {edge: name for name, edges in self._shields.items() for edge in edges}
+        super().__init__((Updates, Fetches, Pins, TierFetches), resume)
         self._resumed_at: float | None = self.through
 
     def advance(self, rows: list[Any], finished: bool) -> Iterator[Output]:
@@ -50,9 +53,14 @@ class RankedCacheLogic(EventTimeLogic[Output]):
             if self._meter:  # the state may be from a version that had none
                 names = Names.of(self._caches.names)
                 self._meter.add_edges(names.keys(), names)
-        updates, fetches, pins = rows
+        updates, fetches, pins, tier_fetches = rows
         self._caches.pin(pins)
-        yield from self._decide(updates, fetches)
+        suspensions: list[Suspension] = []
+        if self._meter:
+            self._meter.add_edges(updates.edge_key, updates.edge)
+            fetches, suspensions, traffic = self._meter.advance(fetches, tier_fetches)
+            yield from traffic
+        yield from self._decide(updates, fetches, suspensions)
         if not self._caches.names:
             return
         if finished:
@@ -78,12 +86,10 @@ class RankedCacheLogic(EventTimeLogic[Output]):
     def migrated(self, snapshot: Snapshot) -> Snapshot:
         return edges_format_1.migrated(snapshot, self._caches)
 
-    def _decide(self, updates: Updates, fetches: Fetches) -> Iterator[Published | Suspension]:
+    def _decide(
+        self, updates: Updates, fetches: Fetches, suspensions: list[Suspension]
+    ) -> Iterator[Published | Suspension]:
         """Put each suspension after the decisions of its second, however the input is batched."""
-        suspensions = []
-        if self._meter:
-            self._meter.add_edges(updates.edge_key, updates.edge)
-            suspensions = self._meter.advance(fetches) if len(fetches) else []
         if suspensions:
             updates = updates[np.argsort(updates.due, kind="stable")]
             fetches = fetches[np.argsort(fetches.due, kind="stable")]
@@ -96,8 +102,8 @@ class RankedCacheLogic(EventTimeLogic[Output]):
 
     def _totals(self) -> list[EdgeTotals]:
         totals = self._caches.totals(self.through)
-        if self._meter:
-            measured = self._meter.totals()
-            for edge in totals:
-                edge.measured = measured[edge.edge]
+        measured = self._meter.totals() if self._meter else {}
+        for edge in totals:
+            edge.measured = measured.get(edge.edge, edge.measured)
+            edge.shield, edge.is_shield = self._shield_of.get(edge.edge), edge.edge in self._shields
         return totals

@@ -54,8 +54,14 @@ class Fetches(TimedColumns):
     """Under --parts, every request for a part. None is due before the update of its viewing."""
 
     STORED_AS = "Fetches"
-    OPTIONAL: ClassVar = {"rendition": Names, "position": np.int64, "cache_status": np.int8}
+    OPTIONAL: ClassVar = {
+        "time": np.float64,
+        "rendition": Names,
+        "position": np.int64,
+        "cache_status": np.int8,
+    }
 
+    time: Floats  # its own stamp; 0 in the rows of an older snapshot
     video_key: Ints
     edge_key: Ints
     part: Ints

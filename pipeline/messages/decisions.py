@@ -92,7 +92,8 @@ def _parts_with_stretches(videos: list[str], bounds: Bounds) -> list[bytes]:
 
 def encode_suspension(suspension: Suspension) -> Iterator[tuple[str, list[bytes]]]:
     edge, time, until = suspension.edge, suspension.time, suspension.until
-    reason = b"the cache serves fewer bytes than LRU would" if until > time else b"removal resumes"
+    reason = b"the cache serves less than plain nginx would" if until > time else b"removal resumes"
+    reason = b"it is a control edge" if suspension.is_control else reason
     fields = b'"time":%d,"until":%d,"reason":"%s"}' % (time, until, reason)
     yield edge, [opening("suspend", edge) + fields]
 

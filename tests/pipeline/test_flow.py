@@ -14,6 +14,7 @@ from bytewax.testing import TestingSource as Source
 from bytewax.testing import run_main
 
 from operators.edges.operator import RankedCacheLogic
+from operators.edges.output.shields import with_tier_fetches
 from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.key_groups import by_video
@@ -149,7 +150,8 @@ def test_snapshots_hold_none_of_our_classes(preset):
     )
     edges = RankedCacheLogic(model, CacheSettings(capacity="5"), None, float, None)
     [(_, parcel)] = by_video(SourceBatch(0, 1, KeyedRequests.of(requests), requests.time[-99]), 1)
-    edges.on_batch([videos.on_batch([parcel])[0][-1]])
+    updates = videos.on_batch([parcel])[0][-1]
+    edges.on_batch([with_tier_fetches(updates, CacheSettings(capacity="5"))])
     stored = pickle.dumps([videos.snapshot(), edges.snapshot()])
     texts = [text for _, text, _ in pickletools.genops(stored) if isinstance(text, str)]
     assert "numpy" in texts

@@ -56,6 +56,7 @@ class _Reports(StatefulSinkPartition[Any, StoredState]):
     status: JobStatus
     on_watermark: Callable[[float], None]
     folded: dict[int, int] = field(default_factory=dict)  # by key group
+    duplicates: dict[int, dict[str, int]] = field(default_factory=dict)  # likewise; sent at a start
 
     def write_batch(self, reports: list[Any]) -> None:
         status = self.status
@@ -67,6 +68,7 @@ class _Reports(StatefulSinkPartition[Any, StoredState]):
                     self.on_watermark(report.watermark)
                 case FoldedCount():
                     self.folded[report.group] = report.rows
+                    self._count_duplicates(report)
                 case TopVideos():
                     status.top_videos[report.edge] = report
                 case Refit():
@@ -82,6 +84,12 @@ class _Reports(StatefulSinkPartition[Any, StoredState]):
             ],
             "folded": dict(self.folded),
         }
+
+    def _count_duplicates(self, report: FoldedCount) -> None:
+        before, counts = self.duplicates.get(report.group, {}), self.status.duplicates
+        self.duplicates[report.group] = dict(report.duplicates)
+        for edge, count in report.duplicates.items():
+            counts[edge] = counts.get(edge, 0) + count - before.get(edge, 0)
 
     def _diagnose(self, totals: EdgeTotals) -> None:
         diagnoses, edge = self.status.diagnoses, totals.edge

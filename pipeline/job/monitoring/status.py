@@ -22,7 +22,6 @@ class EdgeInput:
     late: int = 0  # requests that came after the watermark
     log_delay: float | None = None  # recent seconds from a request to its arrival; None unless live
     clock_offset: float = 0.0  # seconds by which the edge's clock is ahead
-    duplicates: int = 0  # records that were dropped as copies of others
 
 
 @dataclass
@@ -32,7 +31,6 @@ class ReaderCounts:
     read: int = 0
     rejected: int = 0
     skipped: dict[str, int] = field(default_factory=dict)  # valid, but no video requests; by reason
-    duplicates: int = 0
     late: int = 0
     expired: int = 0  # removed by Kafka before they were read
     buffered: int = 0  # read, and waiting for the watermark
@@ -48,6 +46,7 @@ class JobStatus(ReaderCounts):
     """The totals of all readers, and what the operators have reported."""
 
     folded: int = 0  # records that continued a viewing
+    duplicates: dict[str, int] = field(default_factory=dict)  # dropped copies of records, by edge
     watermark: float = -math.inf
     finished: bool = False
     totals: dict[str, EdgeTotals] = field(default_factory=dict)

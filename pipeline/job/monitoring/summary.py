@@ -17,6 +17,7 @@ OPTIONAL_COUNTS = {
     "failed_refits": "failed refits",
     "negatives": "negatives",
     "folded": "folded into viewings",
+    "duplicates": "duplicates dropped",
     "skipped": "skipped",
     "expired": "expired",
     "waiting": "waiting",
@@ -59,6 +60,7 @@ def summarise(status: JobStatus, price: Price | None = None) -> dict[str, Any]:
         "requests": whole["requests"],
         "negatives": negatives,
         "folded": status.folded,
+        "duplicates": sum(status.duplicates.values()),
         "skipped": sum(status.skipped.values()),
         "rejected": status.rejected,
     }

@@ -58,7 +58,7 @@ def meter_of(capacity, resumed=None):
 
 def measured(rows, capacity):
     meter = meter_of(capacity)
-    return meter.advance(rows), meter.totals()["A"]
+    return meter.advance(rows)[1], meter.totals()["A"]
 
 
 @pytest.mark.parametrize("capacity", [1, 300, 20_000, 10**15])

@@ -32,12 +32,13 @@ class Page(HTMLParser):
 
 @pytest.fixture(scope="module")
 def get():
-    status = JobStatus(polled=time.monotonic(), lag=1234)
+    status = JobStatus(lag=1234)
+    holdings = {"held_bytes": [5, 3 * 10**6], "held_parts": [1, 12], "worth": [1.0, 1.0]}
+    status.top_videos[MARKUP] = tick("second", MARKUP + "\x1b", **holdings)
+    status.polled = time.monotonic()
     disk = {"in_bytes": True, "used": 2 * 10**9, "capacity": 5 * 10**9, "bytes_requested": 1000}
     for n, edge in enumerate([*(f"e{n}" for n in range(499)), MARKUP]):
         status.totals[edge] = totals_of(edge, time.time() - 7300, requests=n, bytes_hit=n, **disk)
-    holdings = {"held_bytes": [5, 3 * 10**6], "held_parts": [1, 12], "worth": [1.0, 1.0]}
-    status.top_videos[MARKUP] = tick("second", MARKUP + "\x1b", **holdings)
     with serving(status) as get:
         yield get
 
