@@ -17,6 +17,7 @@ from pipeline.edge.agent import agent
 from pipeline.edge.backends import site_of
 from pipeline.edge.backends.nginx import config
 from pipeline.edge.decisions import KafkaDecisions
+from pipeline.edge.purging.topics import KafkaInbox
 from pipeline.edge.settings import EdgeSettings
 from pipeline.traces.settings import TraceSettings
 from tests.support.decisions import change, publish
@@ -75,11 +76,13 @@ class Driven:
         return running_nginx(self.folder, printed + beside, self.port)
 
     @contextlib.contextmanager
-    def agent(self, **changed):
+    def agent(self, purges=False, **changed):
         stop, source = threading.Event(), KafkaDecisions(self.kafka)
         self._producer()
         with ThreadPoolExecutor() as pool:
-            work = pool.submit(agent.run, self.site(**changed), source, None, stop)
+            site = self.site(**changed)
+            inbox = KafkaInbox(self.kafka, site.settings.edge, site.agent_dir) if purges else None
+            work = pool.submit(agent.run, site, source, None, stop, purges=inbox)
             try:
                 eventually(lambda: work.done() or self.health() not in (None, "starting"))
                 if not work.done():
@@ -92,6 +95,7 @@ class Driven:
         self.seq += 1
         producer = self._producer()
         message = change(self.seq, admit, evict) | {"time": time.time()} | changed
+        message["edge"] = changed.get("edge", self.settings["edge"])
         producer.produce(self.kafka.topic("decisions"), json.dumps(message), message["edge"])
         assert producer.flush(30) == 0
 

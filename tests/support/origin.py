@@ -15,6 +15,7 @@ class File:
     framing: str = "length"  # or "chunked", or "close"
     cut: bool = False  # hang up halfway
     gate: threading.Event | None = None  # wait halfway until this is set
+    slow_start: threading.Event | None = None  # send no header until this is set
     needs: tuple[str, str] | None = None  # a request header without which the answer is `refusal`
     refusal: int = 403
     cors: bool = False  # allow the page that asks, as S3 does
@@ -72,6 +73,8 @@ class _Handler(BaseHTTPRequestHandler):
             "chunked": {"Transfer-Encoding": "chunked"},
             "close": {"Connection": "close"},
         }[file.framing]
+        if file.slow_start:
+            file.slow_start.wait(60)
         self.send_response(status)
         for name, value in headers.items():
             self.send_header(name, value)

@@ -33,6 +33,7 @@ from pipeline.traces.numbers import read_sizes
 from pipeline.traces.settings import TraceSettings
 
 HEADER = re.compile(r' ([a-z0-9-]+)="([^"]*)"')
+TIMES = re.compile(r" at=(\d{1,12}(?:\.\d+)?)(?: took=(\d{1,9}(?:\.\d+)?))?(?!\S)")
 ESCAPE = re.compile(r'\\(?:x([0-9A-Fa-f]{2})|(["\\]))')
 URL_HOST = re.compile(r"(?:[A-Z]+ )?https?://([^/ ]*)")  # Varnish logs the whole URL
 OTHER_METHODS = ("POST", "PUT", "DELETE", "OPTIONS", "PATCH", "PURGE", "CONNECT", "TRACE")
@@ -68,6 +69,7 @@ class AccessLogFollower:
         self._queue: queue.SimpleQueue[_Lines | str] = queue.SimpleQueue()
         self._queued = self._taken = 0  # lines; each thread adds to one
         self._read_at = time.monotonic()
+        self._is_live = False  # the tailer has been at the log's end
         self._old_bytes = 0  # yet to be read, of what the log held before the first start
 
     def run(self, stop: threading.Event, from_end: bool = False) -> None:
@@ -98,6 +100,11 @@ class AccessLogFollower:
         return old, new
 
     @property
+    def is_read(self) -> bool:
+        """True once `read` has returned all that the log had at the start."""
+        return self._is_live and not self.has_backlog
+
+    @property
     def has_backlog(self) -> bool:
         return not self._queue.empty()
 
@@ -120,6 +127,7 @@ class AccessLogFollower:
     def commit(self, position: LogPosition, at_end: bool) -> None:
         if self._sink:
             self._sink.commit(position, at_end)
+        self._is_live |= at_end
         if self._old_bytes <= 0 and position.marks != self._marks:
             self._marks = position.marks
             self._queue.put(msgspec.json.encode(position.marks).decode())
@@ -186,8 +194,10 @@ def requests_in(cells: Cells) -> list[ServedRequest]:
             headers["host"] = host
         key = headers.pop("key", "").encode("latin-1").decode(errors="surrogateescape")
         stored_as = key, int(slices) if slices.isdecimal() else None
+        ended, took = map(float, found.groups("0")) if (found := TIMES.search(added)) else (0, 0)
+        times = ended - took, ended
         response = code, size, agent, cache, headers, first, total
-        requests.append(ServedRequest(_unescaped(target), *response, *stored_as))
+        requests.append(ServedRequest(_unescaped(target), *response, *stored_as, *times))
     return requests
 
 

@@ -22,6 +22,7 @@ from pipeline.edge.agent.agent_dir import AgentDir
 from pipeline.edge.agent.client import AGENT
 from pipeline.edge.agent.index import CacheIndex
 from pipeline.edge.agent.metrics import AgentStatus
+from pipeline.edge.agent.purger import Purger
 from pipeline.edge.agent.removal_policy import BATCH, RemovalPolicy
 from pipeline.edge.agent.removal_worker import RemovalWorker
 from pipeline.edge.agent.request_profile import RequestProfile
@@ -30,6 +31,8 @@ from pipeline.edge.agent.site import Site
 from pipeline.edge.agent.warming import CacheWarmer
 from pipeline.edge.decisions import DecisionConsumer, DecisionSource, Message, SuspendMessage
 from pipeline.edge.prefetch.queue import PrefetchQueue
+from pipeline.edge.purging.folder import FolderInbox
+from pipeline.edge.purging.messages import PurgeInbox
 from pipeline.errors import HrsError
 from pipeline.tailing.shipping import RequestSink
 
@@ -49,11 +52,12 @@ def run(
     stop: threading.Event,
     from_end: bool = False,
     status: AgentStatus | None = None,
+    purges: PurgeInbox | None = None,
 ) -> None:
     """Obey `source`, and send the log's requests to `sink`, until `stop` is set.
 
-    With `from_end`, a first start sends none of the log's past. Once the agent has started, no
-    error of the disk ends it.
+    With `from_end`, a first start sends none of the log's past. Purges come from `purges`, and
+    from the agent's folder. Once the agent has started, no error of the disk ends it.
     """
     settings, status = site.settings, status or AgentStatus()
     agent_dir = AgentDir(site.agent_dir, settings.edge, settings.dry_run)
@@ -65,7 +69,7 @@ def run(
             path = None if settings.dry_run else agent_dir.index
             index = CacheIndex(path, site.index_fingerprint(), site.naming())
             stack.callback(index.close)
-            agent = _Agent(site, source, sink, agent_dir, index, status, stop)
+            agent = _Agent(site, source, sink, purges, agent_dir, index, status, stop)
             stack.enter_context(contextlib.closing(agent)).run(from_end)
     except sqlite3.Error as error:
         raise HrsError(f"cannot keep the index {agent_dir.index}: {error}") from None
@@ -79,6 +83,7 @@ class _Agent:
         site: Site,
         source: DecisionSource,
         sink: RequestSink | None,
+        purges: PurgeInbox | None,
         agent_dir: AgentDir,
         index: CacheIndex,
         status: AgentStatus,
@@ -99,6 +104,8 @@ class _Agent:
         self._policy = RemovalPolicy(index, self._mirror, agent_dir, rules)
         self._changed: set[str] = set()  # under --min-uses, videos that the cache is yet to hear of
         self._worker = RemovalWorker(self._cache, index, status, settings.dry_run)
+        inboxes = [] if settings.dry_run else [FolderInbox(agent_dir.root), *filter(None, [purges])]
+        self._purger = Purger(site, self._cache, index, inboxes, status)
         self._profile = RequestProfile(settings.video_paths)
         self._prefetcher = PrefetchQueue(self._warm)
         self._prefetched: deque[ServedRequest] = deque()
@@ -133,6 +140,7 @@ class _Agent:
             raise self._failures[0]
 
     def close(self) -> None:
+        self._purger.close()
         self._cache.close()
 
     def _show_checks(self) -> None:
@@ -180,12 +188,12 @@ class _Agent:
         now = time.time()
         # What is queued now may admit what would be removed.
         is_ready = self._worker.is_ready() and self._decisions.empty()
-        has_backlog = False
+        has_backlog = self._purger.step(self._log.is_read)
         if is_ready and self._removes:
             self._worker.remove(self._policy.removals(now))
-            has_backlog = self._policy.has_backlog
+            has_backlog |= self._policy.has_backlog
         elif is_ready and self._policy.may_act(now):
-            has_backlog = self._worker.keep_wanted(self._mirror, self._changed)
+            has_backlog |= self._worker.keep_wanted(self._mirror, self._changed)
         self._report(now)
         return has_backlog or self._log.has_backlog or not self._decisions.empty()
 
@@ -199,6 +207,8 @@ class _Agent:
         new += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
         for item in self._cache.arrivals(old, new):
             self._policy.on_store(item)
+            self._purger.on_store(item)
+        self._purger.on_requests(new)
 
     def _note_hits(self, served: list[ServedRequest]) -> None:
         now = time.time()

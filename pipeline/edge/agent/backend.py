@@ -39,11 +39,18 @@ class CacheBackend(Protocol):
     def check(self) -> None:
         """Raise OSError unless removals can work. Called every few seconds."""
 
-    def remove(self, items: list[CacheItem]) -> Iterator[Outcome]:
+    def remove(self, items: list[CacheItem], at_any_cost: bool = False) -> Iterator[Outcome]:
         """Yield each item once it is gone, or with the reason why it will stay.
 
-        Raises OSError for trouble that may pass.
+        `at_any_cost` allows ways that leave the cache's own accounts wrong. Raises OSError for
+        trouble that may pass.
         """
+
+    def fetched_at(self, item: CacheItem) -> float | None:
+        """Return when the origin began to send an item, if the cache tells."""
+
+    def path_of(self, item: CacheItem) -> str:
+        """Return the decoded path and query of an item's URL."""
 
     def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
         """Under --min-uses: have wanted parts stored at their next miss, and not evicted.

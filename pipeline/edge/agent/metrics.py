@@ -28,6 +28,7 @@ COUNTERS = {
     "removals": "Stored responses removed, or only reported under --dry-run.",
     "removed_bytes": "Their bytes.",
     "removal_failures": "Removals that failed.",
+    "purged_items": "Stored responses removed by `hrs purge`.",
     "primed_keys": "Under --min-uses, keys counted up so that their next miss is stored.",
     "refreshed_keys": "Wanted keys moved to the head of the cache's own LRU list.",
     "lost_items": "Wanted responses that vanished while the cache had room.",
@@ -49,6 +50,7 @@ class AgentStatus:
     removals: int = 0
     removed_bytes: int = 0
     removal_failures: int = 0
+    purged_items: int = 0
     primed_keys: int = 0
     refreshed_keys: int = 0
     lost_items: int = 0

@@ -16,3 +16,5 @@ class ServedRequest(NamedTuple):
     length: int = 0  # of the whole file; 0 if the log does not tell
     key: str = ""  # the cache's own key, if it is logged. Unlike the rest, it is decoded as UTF-8
     slice_bytes: int | None = None  # if it is logged; 0 where files are not sliced
+    began: float = 0  # in Unix seconds, if it is logged
+    ended: float = 0  # likewise

@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 from pathlib import Path
+from urllib.parse import unquote
 
 from hrs_cache import CacheMirror
 from operators.records import HIT, MISS, UNCACHEABLE
@@ -85,13 +86,19 @@ class PurgedCache:
     def check(self) -> None:
         self._purge("", "/hrs-edge-probe")
 
-    def remove(self, items: list[CacheItem]) -> Iterator[Outcome]:
+    def remove(self, items: list[CacheItem], at_any_cost: bool = False) -> Iterator[Outcome]:
         for item in items:
             try:
                 self._purge(*item.name.split(" "))
                 yield item, None
             except UnremovableError as error:
                 yield item, error
+
+    def fetched_at(self, item: CacheItem) -> float | None:
+        return None
+
+    def path_of(self, item: CacheItem) -> str:
+        return unquote(item.name.partition(" ")[2])
 
     def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
         raise NotImplementedError("PurgeSite refuses --min-uses")

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
+from urllib.parse import unquote
 
 from hrs_cache import CacheMirror
 from pipeline.edge.agent.backend import Outcome, UnremovableError
@@ -23,6 +24,7 @@ from pipeline.edge.backends.nginx.tombstones import Tombstones
 from pipeline.edge.backends.nginx.variants import Variants, md5
 from pipeline.edge.backends.nginx.zones import Zone
 from pipeline.errors import HrsError
+from pipeline.urls.cache_keys import split_key
 
 if TYPE_CHECKING:
     from pipeline.edge.backends.nginx.admission import Admission
@@ -122,16 +124,25 @@ class NginxCache:
             if not zone.is_probed:
                 self._probe(zone)
             zone.tombstones.guard_inodes()
+            zone.guard.judge_losses(partial(self._was_deleted_by_hand, zone))
         if self._admission and (fault := self._admission.fault()):
             raise OSError(fault)
 
-    def remove(self, items: list[CacheItem]) -> Iterator[Outcome]:
+    def remove(self, items: list[CacheItem], at_any_cost: bool = False) -> Iterator[Outcome]:
         for zone in self._zones:
             if own := [item for item in items if item.zone == zone.number]:
                 zone.tombstones.guard_inodes()
-                yield from self._remove(zone, own)
+                yield from self._remove(zone, own, at_any_cost)
                 zone.guard.on_removals(len(own))
                 self._refresh(zone)
+
+    def fetched_at(self, item: CacheItem) -> float | None:
+        entry = self._entry_of(item)
+        return entry and entry.date
+
+    def path_of(self, item: CacheItem) -> str:
+        key = item.key or (entry.key if (entry := self._entry_of(item)) else b"")
+        return unquote(split_key(key.decode(errors="replace"))[0])
 
     def keep_wanted(self, mirror: CacheMirror, changed: Iterable[str]) -> bool:
         assert self._admission
@@ -153,7 +164,9 @@ class NginxCache:
             zone.folder.close()
         self._control.close()
 
-    def _remove(self, zone: _ZoneState, items: list[CacheItem]) -> Iterator[Outcome]:
+    def _remove(
+        self, zone: _ZoneState, items: list[CacheItem], at_any_cost: bool
+    ) -> Iterator[Outcome]:
         found: list[tuple[CacheItem, str, CacheFileHeader]] = []
         sources = []
         for item in items:
@@ -165,7 +178,9 @@ class NginxCache:
                     sources.append(self._variants.source_of(item.name[-32:], entry))
                 found.append((item, path, entry))
             except UnremovableError as error:
-                yield item, error
+                if at_any_cost:  # nginx counts its bytes until it drops the key
+                    zone.tombstones.replace(path)
+                yield item, None if at_any_cost else error
         self._control.stub(zone.number, sources)
         for item, path, old in found:
             with contextlib.suppress(FileNotFoundError):
@@ -179,12 +194,22 @@ class NginxCache:
         if not zone.is_probed:
             raise _wrong_zone(zone)
 
+    def _entry_of(self, item: CacheItem) -> CacheFileHeader | None:
+        return read_entry(self._zones[item.zone].folder.path(item.name))
+
+    def _was_deleted_by_hand(self, zone: _ZoneState, item: CacheItem) -> bool:
+        """Tell from whether nginx still takes it for stored. What nginx drops, it forgets."""
+        if not item.key or self._control.version < 3:
+            return False
+        self._control.release(zone.number, [item.key])
+        return _replace_if_stub(zone, item.name)
+
     def _refresh(self, zone: _ZoneState) -> None:
         sources = []
         for item in zone.guard.due() if self._control.is_current else ():
             if item.key:
                 sources.append(item.key)
-            elif entry := read_entry(zone.folder.path(item.name)):
+            elif entry := self._entry_of(item):
                 with contextlib.suppress(UnremovableError):
                     sources.append(self._variants.source_of(item.name[-32:], entry))
         self._control.refresh(zone.number, sources)

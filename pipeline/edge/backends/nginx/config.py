@@ -24,7 +24,7 @@ LOG_FORMAT = """log_format {name}
     '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '
     '"$http_referer" "$http_user_agent" "$http_x_forwarded_for" "$http_range" '
     '$upstream_cache_status "$sent_http_content_range" length=$sent_http_content_length '
-    'host="$http_host"{fields}';"""
+    'host="$http_host" at=$msec took=$request_time{fields}';"""
 
 
 def additions(site: NginxSite) -> str:

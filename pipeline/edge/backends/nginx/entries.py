@@ -20,6 +20,7 @@ class CacheFileHeader(NamedTuple):
     vary: bytes
     headers: bytes  # of the response, as the origin sent them
     status: os.stat_result
+    date: int  # when the origin's headers came, or when it last said that nothing has changed
 
 
 def is_stub(entry: CacheFileHeader) -> bool:
@@ -38,13 +39,14 @@ def read_entry(path: str) -> CacheFileHeader | None:
         head = os.read(descriptor, USUAL_HEAD_BYTES)
         if head[HEADER.size : KEY_AT] != b"\nKEY: ":
             return None
-        version, *_, headers_at, body_at, _, _, length, vary, _ = HEADER.unpack_from(head)
+        fields = HEADER.unpack_from(head)
+        version, *_, date, _, _, headers_at, body_at, _, _, length, vary, _ = fields
         if version != VERSION:
             return None
         if body_at > len(head):
             head += os.read(descriptor, body_at - len(head))
         key, headers = head[KEY_AT : headers_at - 1], head[headers_at:body_at]
-        return CacheFileHeader(key, vary[:length], headers, os.fstat(descriptor))
+        return CacheFileHeader(key, vary[:length], headers, os.fstat(descriptor), date)
     except OSError:
         return None
     finally:

@@ -11,6 +11,8 @@ was neither used nor refreshed, the keys with too few uses among it.
 import logging
 import math
 import time
+from collections import deque
+from collections.abc import Callable
 
 from operators.settings import FULL_SHARE
 from pipeline.edge.agent.index import BLOCK, CacheIndex, CacheItem, Wants
@@ -22,6 +24,7 @@ BATCH, MOST_AT_ONCE = 100, 2000
 ROOMY = 0.97  # of max_size: below this, nginx has no need to drop a file
 # Ten losses in ten minutes raise the alarm, if they are also a tenth of the removals.
 LEAST_LOSSES, COUNTING_SECONDS, LOSSES_PER_REMOVAL = 10, 600, 0.1
+SUSPECTS = 3
 ALARM_SECONDS = 60
 HURRY_SECONDS = 6 * 3600  # of refreshing at the highest rate, after an alarm
 
@@ -41,6 +44,7 @@ class LruGuard:
         self._cursor, self._credit = "", 0.0  # the credit is in items
         self._wanted_bytes = self._seen_bytes = 1.0  # among the last items, with decay
         self._removed = self._lost = 0
+        self._suspects: deque[CacheItem] = deque(maxlen=SUSPECTS)
         self._counting_until = self._alarm_until = self._hurry_until = 0.0
 
     def on_removals(self, count: int) -> None:
@@ -96,15 +100,25 @@ class LruGuard:
         if now > self._counting_until:
             self._removed, self._lost = min(self._removed, LEAST_LOSSES), 0
             self._counting_until = now + COUNTING_SECONDS
-        self._lost += (lost := sum(item.is_wanted(self._wants) for item in items))
+        lost = [item for item in items if item.is_wanted(self._wants)]
+        self._lost += len(lost)
         is_many = self._lost >= max(LEAST_LOSSES, LOSSES_PER_REMOVAL * self._removed)
         # With no --max-size and no removal, the cache may simply be full.
-        if lost and is_many and (zone.max_size or self._removed):
+        if is_many and (zone.max_size or self._removed):
+            self._suspects += lost
+        return len(lost)
+
+    def judge_losses(self, was_deleted_by_hand: Callable[[CacheItem], bool]) -> None:
+        """Raise the alarm if the last of many losses were nginx's doing."""
+        suspects, self._suspects = self._suspects, deque(maxlen=SUSPECTS)
+        if any(map(was_deleted_by_hand, suspects)):
+            self._lost = 0
+        elif suspects:
+            now = time.monotonic()
             was_quiet, self._alarm_until = not self.alarm(), now + ALARM_SECONDS
             self._hurry_until = now + HURRY_SECONDS
             if was_quiet:
                 log.warning("%s", self.alarm())
-        return lost
 
     def alarm(self) -> str | None:
         if time.monotonic() > self._alarm_until:

@@ -1,6 +1,7 @@
 """`--min-uses` on real nginx, judged by what its origin is asked for."""
 
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from click.testing import CliRunner
 from pipeline.cli.main import hrs
 from pipeline.edge.backends.nginx import config
 from pipeline.edge.backends.nginx.priming import AHEAD
+from tests.support.decisions import publish
 from tests.support.driven import Driven
 from tests.support.edge import eventually
 from tests.support.nginx import running_nginx
@@ -102,6 +104,20 @@ def test_another_variant_of_a_wanted_part_is_stored_at_its_second_miss(edge, ori
         edge.get(FILM, Origin="https://b.test")
         primed(edge, count + 1)
         assert fetches(edge, origin, FILM, Origin="https://b.test") == before + 2
+
+
+def test_a_suspended_edge_is_plain_nginx(edge, origin):
+    with edge.nginx(), edge.agent(downloads=1):
+        lease = {"v": 1, "type": "suspend", "edge": "A", "time": time.time(), "until": 9e9}
+        publish(edge.kafka, lease)
+        edge.obey(admit=["show", "film"], prefetch=["film"])
+        edge.reaches("suspended", 1)
+        edge.get(segment(0))
+        edge.works_for(0.2)
+        assert fetches(edge, origin, segment(1)) == N and FILM not in origin.asked
+        edge.works_for(0.2)
+        assert edge.metric("primed_keys_total") == edge.metric("refreshed_keys_total") == 0
+        assert edge.health() == "ok"
 
 
 def test_a_prefetch_is_stored(edge, origin):

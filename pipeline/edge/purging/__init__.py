@@ -1,0 +1,1 @@
+"""How a purge gets from `hrs purge` to the agents, and their answers back."""
