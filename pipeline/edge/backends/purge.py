@@ -3,6 +3,7 @@
 import logging
 import re
 import time
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from http import HTTPStatus
 from pathlib import Path
@@ -27,6 +28,12 @@ GONE = (HTTPStatus.OK, HTTPStatus.NO_CONTENT, HTTPStatus.NOT_FOUND, HTTPStatus.P
 NAME = re.compile(r"[\w.:\[\]-]* /[!-~]*", re.ASCII)  # HOST TARGET, as a request can carry them
 # Each token in a query makes a new URL. Beyond these, a part's oldest are left to the cache's LRU.
 MOST_COPIES = 8
+TEST_SECONDS = 30
+MOST_WATCHED, LOG_DELAY_SECONDS, MOST_SURVIVORS = 10_000, 2, 3
+IGNORES_PURGE = (
+    "keeps files that it is told to PURGE. It may pass PURGE on to the origin: make it handle "
+    "that method, or fix --purge-address"
+)
 
 log = logging.getLogger(__name__)
 
@@ -45,7 +52,7 @@ class PurgeSite(Site):
         self.agent_dir = Path(checked_path("--agent-dir", agent_dir))
 
     def open_cache(self, index: CacheIndex, wants: Wants, status: AgentStatus) -> CacheBackend:
-        return PurgedCache(self, index)
+        return PurgedCache(self, index, status)
 
     def index_fingerprint(self) -> str:
         return repr((self.settings.store, self.video_rules(), self.settings.ignore_query))
@@ -54,9 +61,15 @@ class PurgeSite(Site):
 class PurgedCache:
     """Implements `CacheBackend`. It cannot see what the cache drops by itself."""
 
-    def __init__(self, site: PurgeSite, index: CacheIndex) -> None:
+    def __init__(self, site: PurgeSite, index: CacheIndex, status: AgentStatus) -> None:
         self._client, self._index, self._site = CacheClient(site.purge_address), index, site
+        self._status = status
         self._warned_of_query = False
+        self._is_proven = False  # the cache has said that it dropped a file
+        self._fault: str | None = None  # how the last test failed
+        self._tested, self._test_at = "", 0.0  # its item's name, and the time for the next
+        self._purged: OrderedDict[tuple[str, str], float] = OrderedDict()  # by video and part
+        self._survivors = 0  # in a row: purged parts whose next request was a hit
 
     def changes_unknown(self) -> bool:
         return False
@@ -69,6 +82,7 @@ class PurgedCache:
         for number, request in enumerate(old + new):
             if not (item := self._item_of(request)) or not item.video:
                 continue
+            self._watch(item, request, now)
             copies = self._index.of_part(item.video, item.part or "")
             known = next((copy for copy in copies if copy.name == item.name), None)
             if known and request.cache_status != MISS:
@@ -85,11 +99,22 @@ class PurgedCache:
 
     def check(self) -> None:
         self._purge("", "/hrs-edge-probe")
+        if self._fault and time.monotonic() > self._test_at:
+            for item in self._index.after(0, self._tested, 1) or self._index.after(0, "", 1):
+                self._test(item)
+                self._index.delete(item)
+        if self._fault:
+            raise ConnectionError(self._fault)
 
     def remove(self, items: list[CacheItem], at_any_cost: bool = False) -> Iterator[Outcome]:
         for item in items:
             try:
-                self._purge(*item.name.split(" "))
+                self._is_proven |= self._purge(*item.name.split(" "))
+                if not self._is_proven and time.monotonic() > self._test_at:
+                    self._test(item)
+                self._purged[item.video or "", item.part or ""] = time.time()
+                if len(self._purged) > MOST_WATCHED:
+                    self._purged.popitem(last=False)
                 yield item, None
             except UnremovableError as error:
                 yield item, error
@@ -124,6 +149,28 @@ class PurgedCache:
             return CacheItem(name, video, size, stored=0, part=f"{part}@0")
         return CacheItem(name, video, request.length or size, stored=0, part=part)
 
+    def _test(self, item: CacheItem) -> None:
+        """Fetch a file and purge it. A 404 then is not the cache's, which would have had a copy."""
+        self._tested, self._test_at = item.name, time.monotonic() + TEST_SECONDS
+        host, target = item.name.split(" ")
+        if self._client.ask("GET", target, {"Host": host} if host else {}).status in STORED:
+            self._is_proven = self._purge(host, target)
+            self._fault = None if self._is_proven else f"{self._client.address} {IGNORES_PURGE}"
+        if self._fault:
+            raise ConnectionError(self._fault)
+
+    def _watch(self, item: CacheItem, request: ServedRequest, now: float) -> None:
+        """An origin may also answer PURGE with 200, which only the next request shows."""
+        purged = self._purged.pop((item.video or "", item.part or ""), None)
+        if purged and request.cache_status == MISS:
+            self._survivors = 0
+        elif purged and request.cache_status == HIT:
+            self._survivors += (request.began or now - LOG_DELAY_SECONDS) > purged
+        is_ignored = self._survivors >= MOST_SURVIVORS
+        if is_ignored and not self._status.alarm:
+            log.warning("%s %s", self._client.address, IGNORES_PURGE)
+        self._status.alarm = f"{self._client.address} {IGNORES_PURGE}" if is_ignored else None
+
     def _warn_of_query(self) -> None:
         if not self._warned_of_query:
             self._warned_of_query = True
@@ -132,10 +179,12 @@ class PurgedCache:
                 "query, give --ignore-query"
             )
 
-    def _purge(self, host: str, target: str) -> None:
+    def _purge(self, host: str, target: str) -> bool:
+        """Return True if the answer is that there was a copy."""
         status = self._client.ask("PURGE", target, {"Host": host} if host else {}).status
         answer = f"{self._client.address} answered PURGE with {status}"
         if status in (HTTPStatus.BAD_REQUEST, HTTPStatus.REQUEST_URI_TOO_LONG) and host:
             raise UnremovableError(answer)
         if status not in GONE:
             raise ConnectionError(answer)
+        return status < HTTPStatus.BAD_REQUEST

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from pipeline.edge.agent.index import CacheIndex
+from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.backends.purge import MOST_COPIES, PurgedCache
 from pipeline.messages.cache_status import read_cache_status
@@ -17,7 +18,7 @@ from pipeline.traces.settings import TraceSettings
 from tests.support.driven import VIDEO_PATHS, Driven
 from tests.support.edge import eventually, running
 from tests.support.kafka_server import free_port, is_listening
-from tests.support.nginx import open_folder
+from tests.support.nginx import open_folder, running_nginx
 from tests.support.origin import File, OriginServer
 
 VARNISHD = shutil.which("varnishd") or shutil.which("varnishd", path="/usr/sbin")
@@ -134,7 +135,7 @@ def test_unwanted_segments_go_only_when_room_is_needed(edge, origin):
 def index_after(folder, outcomes, **settings):
     """Feed the purge store a request for one file with a new token for each outcome."""
     site = Driven(folder, None, store="purge", agent_dir=str(folder), **settings).site()
-    cache = PurgedCache(site, index := CacheIndex(None, ""))
+    cache = PurgedCache(site, index := CacheIndex(None, ""), AgentStatus())
     for token, outcome in enumerate(outcomes):
         request = ServedRequest(f"{A}?token={token}", 200, 100, "", read_cache_status(outcome), {})
         for item in cache.arrivals([], [request]):
@@ -165,3 +166,36 @@ def test_a_cache_that_refuses_purge_is_named(tmp_path, kafka):
         )
         with edge.agent():
             assert edge.health() == f"{address} answered PURGE with 501"
+
+
+PASSES_PURGE_ON = """
+log_format plain '$remote_addr - - [$time_local] "$request" $status $body_bytes_sent "-" '
+    '"$http_user_agent" $upstream_cache_status at=$msec';
+proxy_cache_path {folder}/cache keys_zone=theirs:1m;
+server {{
+    listen 127.0.0.1:{port}; access_log {folder}/access.log plain;
+    proxy_cache theirs; proxy_cache_valid 1h;
+    location / {{ proxy_pass http://127.0.0.1:{port}/origin/; }}
+    location /origin/ {{
+        access_log off;
+        if ($request_method = PURGE) {{ return {answer}; }}
+        return 200 x;
+    }}
+}}
+"""
+
+
+@pytest.mark.parametrize("answer", [404, 200])
+def test_a_cache_that_passes_purge_on_to_its_origin_is_named(folder, kafka, answer):
+    edge = Driven(folder, kafka, store="purge", agent_dir=str(folder / "agent"), hold_seconds=0.05)
+    lines = PASSES_PURGE_ON.format(folder=folder, port=edge.port, answer=answer)
+    with running_nginx(folder, lines, edge.port), edge.agent():
+        edge.obey()
+        for path in (A, B, C):
+            edge.get(path)
+        if answer == 200:
+            edge.reaches("removals_total", 3)
+            for path in (A, B, C):
+                edge.get(path)
+        eventually(lambda: "keeps files that it is told to PURGE" in edge.health())
+        assert answer == 200 or edge.metric("removals_total") == 0
