@@ -33,7 +33,8 @@ class LogObserver(Protocol):
 
     wants_requests: bool  # False if no job gets them, so that they need not be made
 
-    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> None: ...
+    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> list[Cells]:
+        """Return the lines, to which it may have added columns."""
 
 
 class LogTailer:
@@ -111,7 +112,7 @@ class LogTailer:
         # Old rows hold the open viewings, which under --parts the job tracks.
         wanted = not (piece.seen and self._settings.parts)
         if self._observer:
-            self._observer.on_chunk(piece, batches)
+            batches = self._observer.on_chunk(piece, batches)
             wanted &= self._observer.wants_requests
         tables = [self._maker.make(cells) for cells in batches if wanted]
         self._maker.times.check_settled()

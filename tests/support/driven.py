@@ -76,13 +76,13 @@ class Driven:
         return running_nginx(self.folder, printed + beside, self.port)
 
     @contextlib.contextmanager
-    def agent(self, purges=False, **changed):
+    def agent(self, purges=False, sink=None, **changed):
         stop, source = threading.Event(), KafkaDecisions(self.kafka)
         self._producer()
         with ThreadPoolExecutor() as pool:
             site = self.site(**changed)
             inbox = KafkaInbox(self.kafka, site.settings.edge, site.agent_dir) if purges else None
-            work = pool.submit(agent.run, site, source, None, stop, purges=inbox)
+            work = pool.submit(agent.run, site, source, sink, stop, purges=inbox)
             try:
                 eventually(lambda: work.done() or self.health() not in (None, "starting"))
                 if not work.done():

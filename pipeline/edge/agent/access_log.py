@@ -7,7 +7,8 @@ import re
 import stat
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from http import HTTPStatus
 from pathlib import Path
 from typing import NamedTuple
@@ -38,7 +39,7 @@ ESCAPE = re.compile(r'\\(?:x([0-9A-Fa-f]{2})|(["\\]))')
 URL_HOST = re.compile(r"(?:[A-Z]+ )?https?://([^/ ]*)")  # Varnish logs the whole URL
 OTHER_METHODS = ("POST", "PUT", "DELETE", "OPTIONS", "PATCH", "PURGE", "CONNECT", "TRACE")
 TAIL_BYTES = 1 << 18
-MOST_QUEUED_LINES = 100_000
+MOST_QUEUED_LINES = 50_000
 LINES_PER_READ = 5000
 STALLED_SECONDS = 2  # without a read, after which the job's requests no longer wait for the agent
 RETRY_SECONDS = 5
@@ -47,8 +48,10 @@ log = logging.getLogger(__name__)
 
 
 class _Lines(NamedTuple):
-    cells: Cells
+    requests: list[ServedRequest | None]  # one for each line
     are_old: bool
+    are_live: bool  # they were written while the agent ran
+    statuses: Future[list[str]]  # of each line's slices
 
 
 class AccessLogFollower:
@@ -59,7 +62,12 @@ class AccessLogFollower:
     """
 
     def __init__(
-        self, path: Path, trace: TraceSettings, sink: RequestSink | None, position: str | None
+        self,
+        path: Path,
+        trace: TraceSettings,
+        sink: RequestSink | None,
+        position: str | None,
+        slice_bytes: int = 0,
     ) -> None:
         self._path, self._trace, self._sink = path, trace, sink
         self.wants_requests = sink is not None
@@ -69,6 +77,10 @@ class AccessLogFollower:
         self._queue: queue.SimpleQueue[_Lines | str] = queue.SimpleQueue()
         self._queued = self._taken = 0  # lines; each thread adds to one
         self._read_at = time.monotonic()
+        self._states_slices = sink is not None and trace.parts
+        self._slice_bytes = slice_bytes
+        self._unanswered: list[_Lines] = []
+        self._is_asking = threading.Event()
         self._is_live = False  # the tailer has been at the log's end
         self._old_bytes = 0  # yet to be read, of what the log held before the first start
 
@@ -95,9 +107,22 @@ class AccessLogFollower:
             if isinstance(item := self._queue.get(), str):
                 self.position = item
             else:
-                (old if item.are_old else new).extend(requests_in(item.cells))
-                self._taken += len(item.cells)
+                (old if item.are_old else new).extend(filter(None, item.requests))
+                self._taken += len(item.requests)
+                self._unanswered.append(item)
         return old, new
+
+    def answer(self, statuses_of: Callable[[ServedRequest, bool], str]) -> None:
+        """Tell the job which slices were hits, for the requests that were last read."""
+        unanswered, self._unanswered = self._unanswered, []
+        for lines in unanswered if self._states_slices else ():
+            own = (statuses_of(one, lines.are_live) if one else "" for one in lines.requests)
+            lines.statuses.set_result(list(own))
+
+    def wait(self, seconds: float) -> None:
+        """Sleep, but not while the tailer waits for an answer."""
+        if self._is_asking.wait(seconds):
+            self._is_asking.clear()
 
     @property
     def is_read(self) -> bool:
@@ -132,15 +157,32 @@ class AccessLogFollower:
             self._marks = position.marks
             self._queue.put(msgspec.json.encode(position.marks).decode())
 
-    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> None:
+    def on_chunk(self, chunk: LogChunk, lines: list[Cells]) -> list[Cells]:
         are_old = self._old_bytes > 0
         self._old_bytes -= len(chunk.data) * are_old
-        for cells in lines if are_old or not chunk.seen else ():
-            if self._wait_for_room():
-                self._queued += len(cells)
-                self._queue.put(_Lines(cells, are_old))
-            else:
-                log.warning("the agent is stalled, so lines of the log go to the job alone")
+        if chunk.seen and not are_old:
+            return lines
+        return [self._hand_over(cells, are_old) for cells in lines]
+
+    def _hand_over(self, cells: Cells, are_old: bool) -> Cells:
+        if not self._wait_for_room():
+            log.warning("the agent is stalled, so lines of the log go to the job alone")
+            return cells
+        lines = _Lines(requests_in(cells), are_old, self._is_live, Future())
+        self._queued += len(lines.requests)
+        self._queue.put(lines)
+        if are_old or not self._states_slices or self._is_stalled():
+            return cells
+        if not any(one and len(one.slices(self._slice_bytes)) > 1 for one in lines.requests):
+            return cells
+        self._is_asking.set()
+        try:
+            return cells.having(slice_statuses=lines.statuses.result(STALLED_SECONDS))
+        except TimeoutError:
+            return cells
+
+    def _is_stalled(self) -> bool:
+        return self._stop.is_set() or time.monotonic() > self._read_at + STALLED_SECONDS
 
     def _watched(self, batches: Iterable[Requests]) -> Iterator[Requests]:
         for batch in batches:
@@ -149,7 +191,7 @@ class AccessLogFollower:
 
     def _wait_for_room(self) -> bool:
         while self._queued - self._taken > MOST_QUEUED_LINES and not self._stop.wait(0.01):
-            if self._sink and time.monotonic() > self._read_at + STALLED_SECONDS:
+            if self._sink and self._is_stalled():
                 return False
         return True
 
@@ -166,13 +208,13 @@ def last_requests(path: Path, trace: TraceSettings) -> list[ServedRequest]:
     roles.wants_headers = True
     reader = TextReader(FileReport(TraceReport(), str(path)), roles, trace)
     try:
-        return [request for cells in reader.feed(data, True) for request in requests_in(cells)]
+        return [one for cells in reader.feed(data, True) for one in requests_in(cells) if one]
     except NotUnderstoodError:
         return []
 
 
-def requests_in(cells: Cells) -> list[ServedRequest]:
-    """Return the GET and HEAD requests among parsed lines."""
+def requests_in(cells: Cells) -> list[ServedRequest | None]:
+    """Return the request of each parsed line, if it is a GET or a HEAD."""
     if not (len(cells) and cells.has("url") and cells.has("status")):
         return []
     urls = Urls(cells)
@@ -184,9 +226,10 @@ def requests_in(cells: Cells) -> list[ServedRequest]:
     texts = (urls.written, urls.target, *map(cells.text, roles))
     numbers = (codes, sent, cached, ranges.first, ranges.total)
     rows = zip(*(t.to_pylist() for t in texts), *(n.tolist() for n in numbers), strict=True)
-    requests = []
+    requests: list[ServedRequest | None] = []
     for url, target, method, agent, host, added, slices, code, size, cache, first, total in rows:
         if not target.startswith("/") or (method or url).startswith(OTHER_METHODS):
+            requests.append(None)
             continue
         named = HEADER.findall(added)
         headers = {name: _unescaped(value) for name, value in named if value not in ("", "-")}

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import math
 import queue
 import sqlite3
 import threading
@@ -28,6 +27,7 @@ from pipeline.edge.agent.removal_worker import RemovalWorker
 from pipeline.edge.agent.request_profile import RequestProfile
 from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.agent.site import Site
+from pipeline.edge.agent.slice_statuses import SliceStatuses
 from pipeline.edge.agent.warming import CacheWarmer
 from pipeline.edge.decisions import DecisionConsumer, DecisionSource, Message, SuspendMessage
 from pipeline.edge.prefetch.queue import PrefetchQueue
@@ -97,7 +97,10 @@ class _Agent:
         self._decisions: queue.Queue[Message | None] = queue.Queue(QUEUED_DECISIONS)
         self._failures: list[Exception] = []
         trace = replace(site.trace, slice_size=site.slice_size) if site.trace.parts else site.trace
-        self._log = AccessLogFollower(site.access_log, trace, sink, index.note("log"))
+        self._log = AccessLogFollower(
+            site.access_log, trace, sink, index.note("log"), site.slice_bytes
+        )
+        self._slices = SliceStatuses(site, index)
         self._cache = site.open_cache(index, self._mirror.wants, status)
         self._removes = settings.min_uses == 1
         rules = site.rules()._replace(removes=self._removes)
@@ -163,7 +166,7 @@ class _Agent:
                     log.info("the disk works again")
                     error = None
                 if not self._step():
-                    time.sleep(IDLE_SECONDS)
+                    self._log.wait(IDLE_SECONDS)
                 if time.monotonic() > self._commit_at:
                     self._commit()
             except (OSError, sqlite3.Error, HrsError) as failure:
@@ -174,6 +177,7 @@ class _Agent:
 
     def _load(self) -> None:
         self._cache.load()
+        self._slices.on_load()
         self._policy.reconcile()
         index = self._index
         log.info("found %d items of videos, and %d others", index.items, index.other_items)
@@ -207,15 +211,16 @@ class _Agent:
         new += [self._prefetched.popleft() for _ in range(len(self._prefetched))]
         for item in self._cache.arrivals(old, new):
             self._policy.on_store(item)
+            self._slices.on_store(item)
             self._purger.on_store(item)
+        self._log.answer(self._slices.statuses_of)
         self._purger.on_requests(new)
 
     def _note_hits(self, served: list[ServedRequest]) -> None:
-        now = time.time()
+        now, slice_bytes = time.time(), self._site.slice_bytes
         for request in served:
             # The logged cache status is that of the first slice only.
-            size = self._site.slice_bytes if request.slice_bytes is None else request.slice_bytes
-            is_one_miss = request.cache_status == MISS and request.bytes <= (size or math.inf)
+            is_one_miss = request.cache_status == MISS and len(request.slices(slice_bytes)) < 2
             if not is_one_miss and request.status < 400:
                 video, parts = self._site.parts_of(request)
                 if not request.key:  # then a playlist may be whole, though the rest is sliced

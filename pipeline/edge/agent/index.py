@@ -74,6 +74,7 @@ class CacheIndex:
 
     def __init__(self, path: Path | None, fingerprint: str, naming: str = "") -> None:
         self._path, self._fingerprint, self._naming = path, fingerprint, naming
+        self.on_delete: Callable[[CacheItem], None] = lambda item: None
         self._db = sqlite3.connect(path or "")  # with no name, a temporary file
         try:
             self._prepare()
@@ -123,6 +124,7 @@ class CacheIndex:
         """Like `forget`, but quicker, for an item that was just read from the index."""
         query = "DELETE FROM items WHERE zone = ? AND name = ?"
         self._add(item, -self._db.execute(query, (item.zone, item.name)).rowcount)
+        self.on_delete(item)
 
     def match(
         self,
@@ -156,8 +158,11 @@ class CacheIndex:
         return bool(self._select("video = ? AND since IS NOT ? LIMIT 1", video, EVICTED))
 
     def has_part(self, video: str, part: str) -> bool:
-        query = "SELECT 1 FROM items WHERE video = ? AND part = ?"
-        return self._db.execute(query, (video, part)).fetchone() is not None
+        return self.stored_at(video, part) is not None
+
+    def stored_at(self, video: str, part: str) -> float | None:
+        query = "SELECT min(stored) FROM items WHERE video = ? AND part = ?"
+        return self._db.execute(query, (video, part)).fetchone()[0]
 
     def of_part(self, video: str, part: str) -> list[CacheItem]:
         return self._select("video = ? AND part = ? ORDER BY stored", video, part)

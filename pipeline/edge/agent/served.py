@@ -18,3 +18,9 @@ class ServedRequest(NamedTuple):
     slice_bytes: int | None = None  # if it is logged; 0 where files are not sliced
     began: float = 0  # in Unix seconds, if it is logged
     ended: float = 0  # likewise
+
+    def slices(self, usual_size: int) -> range:
+        """Return the first bytes of the slices that it was served from, if any."""
+        size = usual_size if self.slice_bytes is None else self.slice_bytes
+        end = self.first + max(self.bytes, 1)
+        return range(self.first - self.first % size, end, size) if size else range(0)

@@ -25,6 +25,7 @@ class Site(ABC):
     """`trace` tells how the log is read, and how parts are named."""
 
     usual_slice_size: str  # without --slice-size
+    sees_slices = False  # the index has an item for each slice
     agent_dir: Path
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
@@ -107,10 +108,7 @@ class Site(ABC):
 
     def slices_of(self, file: str, request: ServedRequest) -> list[str]:
         """Return the names of the slices that a response was served from."""
-        size = self.slice_bytes if request.slice_bytes is None else request.slice_bytes
-        first = request.first
-        starts = range(first - first % size, first + max(request.bytes, 1), size) if size else ()
-        return [f"{file}@{start}" for start in starts]
+        return [f"{file}@{start}" for start in request.slices(self.slice_bytes)]
 
 
 def _slice_bytes(text: str) -> int:

@@ -58,8 +58,7 @@ class Primer:
         key, size = request.key.encode(errors="surrogateescape"), request.slice_bytes
         if size is None:
             size = self._slice_bytes if RANGE.search(key) else 0
-        first, end = request.first, request.first + max(request.bytes, 1)
-        starts = range(first - first % size, end, size) if size else range(1)
+        starts = request.slices(size) or range(1)
         for start in starts:
             own = slice_key(key, start, size) if size else key
             video, part, _ = self._keys.read(own)
