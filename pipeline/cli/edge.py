@@ -83,6 +83,7 @@ def edge(
     from pipeline.edge.agent import agent
     from pipeline.edge.agent.agent_dir import LOG_POSITION
     from pipeline.edge.decisions import KafkaDecisions
+    from pipeline.edge.purging.topics import KafkaInbox
     from pipeline.tailing.kafka_sink import KafkaSink
 
     patient = replace(kafka, kafka={"message.timeout.ms": "0", **kafka.kafka})  # in an outage
@@ -95,7 +96,8 @@ def edge(
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, on_signal)
-    agent.run(site, KafkaDecisions(kafka), sink if settings.send_log else None, stop, from_end)
+    source, purges = KafkaDecisions(kafka), KafkaInbox(patient, settings.edge, site.agent_dir)
+    agent.run(site, source, sink if settings.send_log else None, stop, from_end, purges=purges)
 
 
 def _run_files(settings: EdgeSettings, kafka: KafkaSettings, print_config: bool) -> None:
