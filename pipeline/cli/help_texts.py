@@ -113,10 +113,10 @@ GUIDES = {
     "purge": CommandHelp(
         "Remove a video from the caches, such as after it was replaced at the origin.",
         (
-            "sudo hrs purge film --config /etc/hrs/hrs.toml",
+            "hrs purge film --config /etc/hrs/hrs.toml",
             "hrs purge --prefix /vod/2024/ --edge paris --brokers kafka:9092",
         ),
-        usual=("--config", "--brokers", "--prefix", "--edge", "--timeout", "--shield"),
+        usual=("--brokers", "--prefix", "--edge", "--timeout", "--shield"),
     ),
     "follow": CommandHelp(
         "Print decisions, or what is cached now.",

@@ -62,7 +62,9 @@ class Driven:
     def site(self, **changed):
         settings = self.settings | changed
         trace = {name: settings.pop(name) for name in settings.keys() & OF_TRACE}
-        return site_of(EdgeSettings(**settings), TraceSettings(**trace))
+        return site_of(
+            EdgeSettings(**settings), TraceSettings(video_paths=settings["video_paths"], **trace)
+        )
 
     def flags(self):
         for name, value in self.settings.items():

@@ -11,6 +11,7 @@ from pipeline.edge.agent.served import ServedRequest
 from pipeline.edge.agent.site import Site
 
 MOST_REMEMBERED = 50_000  # of the slices that were stored, and of those that were removed
+MOST_UNCLAIMED = 8  # of one slice, which may be removed and stored again before any is logged
 CLOCK_SECONDS = 0.01  # by which a file's time and nginx's may differ
 
 PartId = tuple[str, str]  # a video and a part's name
@@ -23,7 +24,7 @@ class SliceStatuses:
 
     def __init__(self, site: Site, index: CacheIndex) -> None:
         self._site, self._index = site, index
-        self._unclaimed: OrderedDict[PartId, float] = OrderedDict()  # when each was stored
+        self._unclaimed: OrderedDict[PartId, list[float]] = OrderedDict()  # times of storing
         self._removed: OrderedDict[PartId, tuple[float, float]] = OrderedDict()  # stored, removed
         self._known_from = math.inf  # earlier changes of the disk are unknown
         index.on_delete = self._on_delete
@@ -34,7 +35,10 @@ class SliceStatuses:
 
     def on_store(self, item: CacheItem) -> None:
         if item.sliced and item.video and item.part:
-            self._unclaimed[item.video, item.part] = item.stored
+            if self._removed.get((item.video, item.part), (0, 0))[0] == item.stored:
+                return  # the same file was read a second time
+            times = self._unclaimed.setdefault((item.video, item.part), [])
+            times[:] = [*times[-MOST_UNCLAIMED:], item.stored]
             if len(self._unclaimed) > MOST_REMEMBERED:
                 self._unclaimed.popitem(last=False)
 
@@ -56,8 +60,8 @@ class SliceStatuses:
         return "".join(map(str, statuses)) if count > 1 and is_known else ""
 
     def _status(self, part: PartId, began: float, ended: float) -> int:
-        if self._unclaimed.get(part, math.inf) <= ended + CLOCK_SECONDS:
-            del self._unclaimed[part]
+        if (times := self._unclaimed.get(part)) and times[0] <= ended + CLOCK_SECONDS:
+            del times[0]
             return MISS
         stored = self._index.stored_at(*part) or math.inf
         if part in self._removed and self._removed[part][1] >= began:
