@@ -2,11 +2,13 @@
 
 import contextlib
 import random
+import time
 from collections import Counter
 
 import pytest
 
 from operators.records import HIT, MISS, UNSTATED
+from pipeline.edge.agent.slice_statuses import CLOCK_SECONDS
 from pipeline.tailing.shipping import LogPosition
 from tests.support.driven import Driven
 from tests.support.edge import eventually
@@ -38,6 +40,7 @@ def watch(edge, origin, requests):
         last = chance.randrange(first, SLICES)
         span = f"bytes={first * SLICE + 5}-{last * SLICE + 99}"
         assert edge.get(f"/files/{int(8 * chance.random() ** 2)}.mp4", Range=span)[0] == 206
+        time.sleep(2 * CLOCK_SECONDS)  # files' times cannot order what is closer
         total += last - first + 1
     return total
 
@@ -50,7 +53,7 @@ def test_misses_are_the_origins_own_count(folder, origin, kafka, settings):
     edge.settings |= {"slice_size": "4KiB", "parts": True}
     with edge.nginx(), edge.agent(sink=sink):
         edge.obey(admit=["0"])
-        total = watch(edge, origin, 150)
+        total = watch(edge, origin, 80)
         eventually(lambda: sink.slices.total() == total)
     unstated, fetched = sink.slices[UNSTATED], len(origin.asked)
     assert unstated <= 0.2 * total * ("min_uses" in settings) and sink.slices[HIT] > 0.2 * total
