@@ -1,6 +1,6 @@
-"""Measure the peak memory of `hrs compare --parts` on a long generated trace.
+"""Measure the peak memory of `hrs compare --partial` on a long generated trace.
 
-python -m benchmarks.long_trace --rows 50000000
+python -m benchmarks.long_trace --rows 600000000
 """
 
 import contextlib
@@ -14,22 +14,22 @@ import click
 import psutil
 
 HRS = [sys.executable, "-m", "pipeline.cli.main"]
-LIMIT = 4 * 2**30
+LIMIT = 8 * 2**30
 SAMPLE_SECONDS = 0.2
 
 
 @click.command()
-@click.option("--rows", default=50_000_000, help="Segment requests.")
-@click.option("--edges", default=5, help="Fewer take more memory, as they are played one by one.")
-@click.option("--policies", default="hrs,lru,belady", help="As for hrs compare.")
+@click.option("--rows", default=60_000_000, help="Segment requests.")
+@click.option("--edges", default=1, help="More take less memory, as they are played one by one.")
+@click.option("--policies", default="hrs,hrs-min-uses", help="As for hrs compare.")
 def long_trace(rows: int, edges: int, policies: str) -> None:
-    """Exit 1 if all its processes together ever hold more than 4 GiB."""
+    """Exit 1 if all its processes together ever hold more than 8 GiB."""
     shape = f"--parts --requests {rows} --edges {edges} --videos {max(rows // 500, 100)}"
     with tempfile.TemporaryDirectory() as folder:
         trace = f"{folder}/segments.csv"
         subprocess.run([*HRS, "generate", *shape.split(), "-o", trace], check=True)
         before = _processor_seconds()
-        flags = ["--parts", "--capacity", "100GB", "--policies", policies]
+        flags = ["--partial", "--capacity", "1TB", "--policies", policies]
         process, peak = psutil.Popen([*HRS, "compare", trace, *flags]), 0
         while process.poll() is None:
             peak = max(peak, _memory(process))

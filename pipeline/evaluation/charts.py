@@ -12,7 +12,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pipeline.evaluation.metrics import BILLING_SECONDS, DAY
-from pipeline.evaluation.records import Comparison, PolicyRow
+from pipeline.evaluation.records import Comparison, PolicyRow, Saving
 from pipeline.evaluation.registry import POLICIES
 from pipeline.evaluation.savings import MBIT, saved, writes_of
 from pipeline.evaluation.sentences import name_of, number_text, unit_of
@@ -36,7 +36,7 @@ COLOURS = {
 }  # fmt: skip
 MARKERS = "osv^DP<"
 INCHES = (5.0, 3.3)  # narrow, so that the words can still be read on a phone
-LEGEND_COLUMNS, LEGEND_ROW_INCHES = 3, 0.2
+LEGEND_COLUMNS, LEGEND_ROW_INCHES = 4, 0.2
 CHOICES = ("nginx", "nginx-tuned", "hrs-min-uses", "hrs")  # what an operator of nginx can run
 
 
@@ -70,10 +70,11 @@ def writes(comparison: Comparison) -> str:
     return _bars(comparison, choices, lambda row: 100 * writes_of(row), "Written, % of requested")
 
 
-def bandwidth(comparison: Comparison, capacity: str) -> str:
+def bandwidth(comparison: Comparison, saving: Saving) -> str:
     """Draw the origin's five-minute averages on the busiest day, and the billed percentile."""
     figure, axes = _canvas()
-    for row in comparison.rows_of(_choices(comparison), capacity):
+    policies = [*(gain.against for gain in reversed(saving.gains)), saving.mode]
+    for row in comparison.rows_of(policies, saving.capacity):
         rates = np.array(row.origin_bits_per_second_on_busiest_day) / MBIT
         times = comparison.busiest_day + BILLING_SECONDS * np.arange(len(rates))
         colour = COLOURS[row.policy]
@@ -109,6 +110,7 @@ def _bars(
         axes.bar_label(bars, [number_text(float(f"{v:.2g}")) for v in values], fontsize=7.5)
     axes.set_xticks(range(len(comparison.capacities)), comparison.capacities)
     axes.set(xlabel="Capacity per edge", ylabel=label)
+    axes.margins(y=0.08)
     axes.grid(axis="x", visible=False)
     return _with_legend(figure, axes)
 
@@ -180,9 +182,8 @@ def _with_legend(figure: Figure, axes: Axes) -> str:
     if labels := axes.get_legend_handles_labels()[1]:
         rows = math.ceil(len(labels) / LEGEND_COLUMNS)
         figure.set_figheight(INCHES[1] + rows * LEGEND_ROW_INCHES)
-        figure.legend(
-            loc="outside lower center", ncols=LEGEND_COLUMNS, frameon=False, columnspacing=0.8
-        )
+        tight = {"columnspacing": 0.8, "handlelength": 1.3, "handletextpad": 0.4, "fontsize": 9}
+        figure.legend(loc="outside lower center", ncols=LEGEND_COLUMNS, frameon=False, **tight)
     return svg_of(figure)
 
 

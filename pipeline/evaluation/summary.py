@@ -214,6 +214,8 @@ def method_of(comparison: Comparison) -> list[str]:
         )
     if any(row.policy == "hrs-min-uses" for row in comparison.rows):
         lines.append("HRS min-uses runs on tuned nginx, and may write as much as that does.")
+    if comparison.shields:
+        lines.append("A shield gets its edges' misses, and is taken to log each viewer's address.")
     if comparison.verdict.result == "too short":
         lines.append("The rates below hold for this short trace only.")
     if sizes := [f"{printable(edge)}={size}" for edge, size in comparison.edge_capacity.items()]:

@@ -125,7 +125,7 @@ class Workload:
         return structs.replace(cache, capacity=smaller(cache.capacity), edge_capacity=own)
 
     def of_shields(self, shields: Mapping[str, tuple[str, ...]], hits: Mapping[str, Flags]) -> Self:
-        """Return the shields' log: the misses of their edges, with no viewer's address."""
+        """Return the shields' log: the misses of their edges, each with its viewer's address."""
         number_of = {edge: n for n, edges in enumerate(shields.values()) for edge in edges}
         shield_of = np.array([number_of.get(edge, -1) for edge in self.edge_names], np.int32)
         unread = dict(hits)
@@ -137,10 +137,7 @@ class Workload:
                 missed[rows], unread[name] = ~unread[name][: len(rows)], unread[name][len(rows) :]
             batch = batch[missed]
             return replace(
-                batch,
-                edge=shield_of[batch.edge],
-                client=np.zeros_like(batch.client),
-                cache_status=np.zeros_like(batch.cache_status),
+                batch, edge=shield_of[batch.edge], cache_status=np.zeros_like(batch.cache_status)
             )
 
         spool, names = Spool(map(forwarded, self._requests())), np.array(list(shields), object)
