@@ -14,13 +14,13 @@ class CommandHelp(NamedTuple):
 
 GUIDES = {
     "compare": CommandHelp(
-        "Estimate what HRS would save on a log, beside other policies.",
+        "Estimate what HRS would save on a log, beside nginx and other policies.",
         (
             "hrs compare access.log --partial",
             "hrs compare trace.csv --capacity 200,2000 --report report.html",
         ),
         usual=(
-            *("--capacity", "--partial", "--policies", "--warmup", "--video-pattern", "--edge"),
+            *("--capacity", "--partial", "--min-uses", "--policies", "--warmup", "--video-pattern"),
             *("--topic", "--from", "--origin-price", "--target-hit-rate", "--report", "--json"),
         ),
         edge="Score only this edge; rows that name none belong to it.",

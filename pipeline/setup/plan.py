@@ -48,7 +48,7 @@ def make_plan(server: Server, places: host.Places, flags: Mapping[str, Value]) -
     for key in flags.keys() & file.own.keys():
         if flags[key] != file.own[key]:
             raise HrsError(f"{places.settings} sets {key} below our block: change it there")
-    sampler = Sampler(server.survey, server.nginx.prefix, server.default_log)
+    sampler = Sampler(server.survey, server.nginx.prefix, server.default_log, places.log)
     zones, sample, findings = _choose_zones(server, sampler, file, {**file.own, **flags})
     blocks = server.blocks_on(zones)
     values: dict[str, Value] = {
@@ -153,7 +153,11 @@ def _layout(
     prefixes += filter(None, (block.key_path(block.path_prefix) for block in blocks))
     keyed = {fetch.path for fetch in sample.keyed}
     differ = any(fetch.path not in keyed for fetch in sample.viewed)
-    found = layout.find_layout([sample.keyed, sample.viewed][: 1 + differ], prefixes)
+    found = layout.find_layout(
+        [sample.keyed, sample.viewed][: 1 + differ],
+        prefixes,
+        any(block.slice_bytes for block in blocks),
+    )
     pattern, former = found.video_pattern, earlier.get("video_pattern")
     media = filter(layout.MEDIA.search, keyed)
     # New names for the same videos would make the job forget them.

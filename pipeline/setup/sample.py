@@ -12,7 +12,7 @@ from pipeline.edge.backends.nginx.entries import CacheFileHeader, is_stub, read_
 from pipeline.errors import HrsError
 from pipeline.setup.survey import CachePath, CachingBlock, Survey
 from pipeline.traces.access_logs.access_log import fetches_in
-from pipeline.traces.access_logs.sample import SAMPLE_ROWS, Fetch
+from pipeline.traces.access_logs.sample import SAMPLE_ROWS, STEP_SECONDS, Fetch
 from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport, TraceReport
 from pipeline.traces.formats.detect import TextReader
@@ -20,6 +20,7 @@ from pipeline.traces.settings import TraceSettings
 from pipeline.urls.cache_keys import split_key
 
 TAIL_BYTES = 1 << 20
+ENOUGH_LOGGED = 1000  # requests, beyond which the cache's files add nothing
 
 
 class Sample(NamedTuple):
@@ -39,8 +40,9 @@ class Sample(NamedTuple):
 class Sampler:
     """`notes` says what could not be read."""
 
-    def __init__(self, survey: Survey, prefix: Path, default_log: str) -> None:
+    def __init__(self, survey: Survey, prefix: Path, default_log: str, our_log: Path) -> None:
         self._survey, self._prefix, self._default_log = survey, prefix, default_log
+        self._our_log = our_log  # of an earlier run
         self.logs: dict[Path, list[Fetch]] = {}
         self.notes: list[str] = []
 
@@ -55,14 +57,16 @@ class Sampler:
         entries = list(itertools.islice(self._entries(zone.folder), SAMPLE_ROWS))
         paths = {split_key(e.key.decode(errors="replace"))[0].partition("?")[0] for e in entries}
         unlogged = sorted(paths - {fetch.path for fetch in keyed} - {""})
-        keyed += [Fetch(path, client=str(number)) for number, path in enumerate(unlogged)]
+        if len(keyed) < ENOUGH_LOGGED:
+            # Far apart in time, so that they do not look like one player's steps.
+            keyed += [Fetch(path, time=n * 2 * STEP_SECONDS) for n, path in enumerate(unlogged, 1)]
         varied = " ".join({entry.vary.decode("latin-1").lower() for entry in entries})
         return Sample(viewed, keyed, set(re.findall(r"[a-z0-9-]+", varied)))
 
     def _logged(self, block: CachingBlock) -> list[Fetch]:
         """Return the requests of the first of its logs that has any."""
         logs = [log.args for log in block.block.inherited("access_log")]
-        for name, *options in logs or [[self._default_log]]:
+        for name, *options in [*(logs or [[self._default_log]]), [str(self._our_log)]]:
             path = self._prefix / name
             if path not in self.logs:
                 files = (path, path.with_name(f"{path.name}.1"))  # it may just have been rotated

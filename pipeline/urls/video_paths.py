@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from urllib.parse import quote, unquote
 
 from pipeline.errors import HrsError
+from pipeline.urls.part_names import PartNamer
 from pipeline.urls.patterns import GuardedPattern
 
 SLOT = "{video}"
@@ -38,11 +39,31 @@ class VideoPaths:
 
     def video_of(self, path: str) -> str | None:
         if self._own and (found := self._own.search(path)):
-            named = found.groupdict().get("video")
-            if video := named or next(filter(None, found.groups() or [found[0]]), None):
+            part = self._own.group_names.get("part")
+            others = [text for n, text in enumerate(found.groups(), 1) if n != part] or [found[0]]
+            if video := found.groupdict().get("video") or next(filter(None, others), None):
                 return unquote(video)
         decoded = unquote(path, errors="surrogateescape")
         return next((found[1] for one in self._compiled if (found := one.match(decoded))), None)
+
+    def namer(self, part_query: Sequence[str], token_pattern: str | None) -> PartNamer:
+        """Return what names parts as the log's reader does."""
+        if self._own and "part" in self._own.group_names:
+            return _GroupNamer(self._own, part_query, token_pattern)
+        return PartNamer(part_query, token_pattern)
+
+
+class _GroupNamer(PartNamer):
+    """Names a part by the pattern's group `part`, or where that is empty by the whole path."""
+
+    def __init__(self, pattern: GuardedPattern, query: Sequence[str], tokens: str | None) -> None:
+        super().__init__(query, tokens)
+        self._pattern = pattern
+
+    def name(self, target: str, video: str, first_byte: int | None = None) -> str:
+        path, _, query = target.partition("?")
+        found = self._pattern.search(path)
+        return super().name(f"{(found and found['part']) or path}?{query}", "", first_byte)
 
 
 def pattern_of(template: str, nested: bool = False) -> str:

@@ -17,7 +17,6 @@ from pipeline.edge.validation import checked_address, checked_bytes, checked_pat
 from pipeline.errors import HrsError
 from pipeline.traces.settings import TraceSettings
 from pipeline.urls.cache_keys import split_key
-from pipeline.urls.part_names import PartNamer
 from pipeline.urls.video_paths import VideoPaths
 
 
@@ -36,8 +35,8 @@ class Site(ABC):
         self.settings, self.trace = settings, trace
         self.slice_size = trace.slice_size or self.usual_slice_size
         self.slice_bytes = _slice_bytes(self.slice_size)  # 0 if the cache stores whole files
-        self.namer = PartNamer(self.trace.part_query, self.trace.token_pattern)
         self.paths = VideoPaths(settings.video_paths, settings.video_pattern)
+        self.namer = self.paths.namer(trace.part_query, trace.token_pattern)
         self.listen = checked_address("--listen", settings.listen)
         self.prefetch_address = checked_address(
             "--prefetch-address", settings.prefetch_address or self.listen

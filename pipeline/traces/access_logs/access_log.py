@@ -203,9 +203,6 @@ def fetches_in(cells: Cells, most: int) -> list[Fetch]:
     return [fetch for fetch in fetches if is_usable(fetch.path)]
 
 
-_fetches = fetches_in
-
-
 def each_value(cells: Cells, role: str, meaning: Callable[[str], Any]) -> Ints:
     """Return the number, or the numbers, that each row's value means. A column has few values."""
     encoded = cells.text(role).dictionary_encode()
