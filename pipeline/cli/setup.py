@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from pipeline.common.settings import flag_of
 from pipeline.errors import HrsError
 from pipeline.setup.settings import SYSTEM_FOLDER
 
@@ -105,8 +106,10 @@ def _apply(plan: "Plan", places: "Places", nginx: "Nginx") -> None:
     else:
         click.echo(f"Now run: sudo systemctl enable --now {service}")
     if in_fleet:
-        own = shlex.quote(f"{plan.values['edge']}={plan.values['capacity']}")
-        click.echo(f"Give the job: --partial --edge-capacity {own}")
+        names = (name for name in ("capacity", "min_uses") if name in plan.values)
+        edge = shlex.quote(plan.values["edge"])
+        own = (f"{flag_of(f'edge_{name}')} {edge}={plan.values[name]}" for name in names)
+        click.echo(f"Give the job: --partial {' '.join(own)}")
 
 
 def _undo(places: "Places", nginx: "Nginx") -> None:

@@ -86,7 +86,7 @@ def test_it_drives_the_cache_and_answers_the_other_commands(own):
             contents = json.loads(server.hrs("follow", "--contents"))
             assert {"hit", "premiere"} <= {*contents["videos"]}
             assert "'hit' is cached" in server.hrs("explain", "hit")
-            assert "ok   job" in server.hrs("check", status=1)
+            assert "ok   job" in server.hrs("check")
             assert job.stop()["read"] == 60
 
 

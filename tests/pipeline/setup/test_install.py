@@ -149,7 +149,10 @@ def test_a_fleets_edge_gets_the_zones_for_video_and_their_sizes(own):
             location /api/ { proxy_cache api; proxy_pass {origin}; } }""",
     )
     said = server.setup("--apply", "--brokers", "kafka:9092", "--edge", "paris")
-    assert "not for video: api" in said and "--edge-capacity paris=2168MiB" in said
+    assert (
+        "not for video: api" in said
+        and "--edge-capacity paris=2168MiB --edge-min-uses paris=2" in said
+    )
     server.setup("--apply")
     expected = {"cache_zone": "video:1m,big:1536k", "max_size": "120MiB,2GiB", "min_uses": 2}
     expected |= {"brokers": "kafka:9092", "edge": "paris", "send_log": True}
