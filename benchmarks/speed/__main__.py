@@ -20,6 +20,7 @@ DOCUMENTED = {
     "segments": throughput.segments,
     "processes": readers.processes,
     "checkpoints": checkpoints.usual,
+    "parts": checkpoints.parts,
     "sizing": sizing.measure,
 }
 SECTIONS = DOCUMENTED | {

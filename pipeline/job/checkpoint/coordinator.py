@@ -22,6 +22,7 @@ calls all this from within the dataflow.
 
 import contextlib
 import logging
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -182,7 +183,7 @@ class Checkpointer:
     ) -> None:
         """Step 2. Called after a key group has processed `rows` more."""
         self._early_flush.add_rows(chain, rows)
-        if self._early_flush.is_due(chain):
+        if self._early_flush.is_due(chain, self.schedule.time_left() if barrier.save else math.inf):
             # The barrier may be the last checkpoint's, whose step 7 deletes files of its number.
             self._write(step, logic, chain, replace(barrier, number=barrier.number + 1), early=True)
 
@@ -230,15 +231,16 @@ class Checkpointer:
         early: bool,
     ) -> list[DeltaFile]:
         assert self._state
-        began = time.monotonic()
+        began, cpu = time.monotonic(), time.thread_time()
         with self._disk_errors():
             name = self._state.arrays.new_name(barrier.job, barrier.number, step)
             files = chain.save(logic.borrowed_snapshot(), name, early)
             check_free_space(self._state.folder, 0)
         seconds = time.monotonic() - began
         self._early_flush.saved(chain, seconds, chain.avoidable_seconds)
-        if early:
-            log.debug("a key group of %s flushed early in %.3f s", step, seconds)
+        how = "flushed early" if early else "saved"
+        cpu = time.thread_time() - cpu
+        log.debug("a key group of %s %s in %.3f s, with %.3f s of CPU", step, how, seconds, cpu)
         return files
 
     def _commit(

@@ -1,5 +1,6 @@
 """When state is written: which epochs end in a checkpoint, and when a key group writes early."""
 
+import math
 import time
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ LARGEST_SHARE = 0.2  # of the time, in checkpoints
 DRIFT = 0.05  # the share of an epoch by which a process may run ahead of the others
 # The writing that may be left for a checkpoint, as a share of the interval and in seconds.
 LEFT_SHARE, LEAST_LEFT = 0.025, 0.25
+HEAD_START = 4  # flushing starts this many times its own length before a checkpoint
 FIRST_SECONDS_PER_ROW = 1e-6  # too high, so that a group's real cost is soon measured
 
 
@@ -59,6 +61,9 @@ class CheckpointSchedule:
         worked = max(self._epoch_began + self._interval, time.monotonic()) - self._saved_at
         return cost <= LARGEST_SHARE * (cost + worked)
 
+    def time_left(self) -> float:
+        return self._epoch_began + self._interval - time.monotonic()
+
     def pause(self) -> float:
         """Return how long to sleep now, so that this epoch ends when the other processes' do.
 
@@ -66,16 +71,14 @@ class CheckpointSchedule:
         alone they would drift apart, until the earliest stood still most of the time.
         """
         lead = self._waits.get(self._process, 0) - min(self._waits.values(), default=0)
-        left = self._epoch_began + self._interval - time.monotonic()
+        left = self.time_left()
         return left + lead if 0 < left < DRIFT * self._interval < lead else 0.0
 
 
 @dataclass
 class _Unsaved:
-    since: float  # by `EarlyFlush._worked`
     rows: int = 0
     seconds_per_row: float = FIRST_SECONDS_PER_ROW
-    last_cost: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -86,31 +89,28 @@ class EarlyFlush:
     """Picks key groups to write their changes between checkpoints, one at a time.
 
     A checkpoint stops all reading until every group has written, which on a slow disk would take a
-    busy job seconds. A group's unwritten changes are estimated from its rows since it last wrote.
+    busy job seconds. But each flush scans its group's whole state, so it comes as late as it can.
+    A group's unwritten changes are estimated from its rows since it last wrote.
     """
 
     def __init__(self, interval: float, clock: Callable[[], float] = time.monotonic) -> None:
         self._most_left, self._clock = max(LEFT_SHARE * interval, LEAST_LEFT), clock
         self._groups: dict[Hashable, _Unsaved] = {}
-        self._saving = 0.0
+        self._next_at = -math.inf
 
     def add_rows(self, group: Hashable, rows: int) -> None:
-        self._groups.setdefault(group, _Unsaved(self._worked())).rows += rows
+        self._groups.setdefault(group, _Unsaved()).rows += rows
 
-    def is_due(self, group: Hashable) -> bool:
-        """True if too much is unwritten, and this group has the most."""
-        groups, own = self._groups.values(), self._groups[group]
-        # However slow the disk, the job works for half of the time.
-        has_worked = self._worked() - own.since >= sum(g.last_cost for g in groups)
-        left = [g.seconds for g in groups]
-        return has_worked and sum(left) > self._most_left and own.seconds == max(left)
+    def is_due(self, group: Hashable, time_left: float) -> bool:
+        """True if this group has much to write, or all have, and a checkpoint is near."""
+        own, left = self._groups[group].seconds, [g.seconds for g in self._groups.values()]
+        if self._clock() < self._next_at or own < max(left) / 2:
+            return False
+        is_near = time_left < HEAD_START * sum(left)
+        return (sum(left) if is_near else own) > self._most_left
 
     def saved(self, group: Hashable, seconds: float, avoidable: float) -> None:
         """Note a save, and how many of its seconds writing earlier could have avoided."""
-        self._saving += seconds
+        self._next_at = self._clock() + seconds  # however slow the disk, half of the time is work
         if (own := self._groups.get(group)) and own.rows:
-            self._groups[group] = _Unsaved(self._worked(), 0, avoidable / own.rows, seconds)
-
-    def _worked(self) -> float:
-        """Return a clock that stands still during saves."""
-        return self._clock() - self._saving
+            self._groups[group] = _Unsaved(0, avoidable / own.rows)

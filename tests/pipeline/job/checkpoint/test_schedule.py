@@ -55,42 +55,51 @@ def test_processes_whose_epochs_drift_apart_are_brought_together(clock):
     assert 0.3 < max(gaps) < 0.8
 
 
-def simulate(per_row, scanning=0.01, interval=10):
-    """Return the longest writing left at a checkpoint, and the share of time spent on drafts."""
-    clock, unsaved = SimpleNamespace(now=0.0), [0] * GROUPS
-    ahead, longest, drafting = EarlyFlush(interval, lambda: clock.now), 0, 0
+def simulate(per_row, scanning=0.01, interval=10, groups=GROUPS):
+    """Return the longest writing at once, the share of time in early flushes, and their number."""
+    clock, unsaved = SimpleNamespace(now=0.0), [0] * groups
+    early, longest, flushes = EarlyFlush(interval, lambda: clock.now), 0, []
 
     def save(group):
         writing, unsaved[group] = unsaved[group] * per_row, 0
         clock.now += scanning + writing
-        ahead.saved(group, scanning + writing, writing)
+        early.saved(group, scanning + writing, writing)
         return writing
 
-    for batch in range(1, 20 * interval):
-        for group in range(GROUPS):
-            clock.now += BATCH_SECONDS / GROUPS
-            unsaved[group] += ROWS
-            ahead.add_rows(group, ROWS)
-            if ahead.is_due(group):
-                drafting += (scanning + save(group)) * (batch > interval)
-        if batch % interval == 0:
-            longest = max(longest, sum(map(save, range(GROUPS))))
-    return longest, drafting / clock.now
+    for epoch in range(11):
+        if epoch == 1:  # the costs are known by now
+            longest, flushes, began = 0, [], clock.now
+        end = clock.now + interval
+        while clock.now < end:
+            for group in range(groups):
+                clock.now += BATCH_SECONDS / groups
+                unsaved[group] += ROWS * GROUPS / groups
+                early.add_rows(group, ROWS * GROUPS // groups)
+                if early.is_due(group, end - clock.now):
+                    flushes.append(scanning + save(group))
+        longest = max(longest, sum(map(save, range(groups))), *flushes)
+    return longest, sum(flushes) / (clock.now - began), len(flushes) / 10
 
 
+@pytest.mark.parametrize("groups", [1, GROUPS])
 @pytest.mark.parametrize("per_row", [5e-7, 1e-6, 2e-6])
-def test_what_is_left_for_a_checkpoint_does_not_grow_with_the_disk_s_slowness(per_row):
-    assert simulate(per_row)[0] < 1.5 * LEAST_LEFT < 10 * GROUPS * ROWS * per_row
+def test_what_is_written_at_once_does_not_grow_with_the_disk_s_slowness(per_row, groups):
+    longest = simulate(per_row, groups=groups)[0]
+    assert longest < 2 * LEAST_LEFT < 10 / BATCH_SECONDS * GROUPS * ROWS * per_row
+
+
+def test_a_group_flushes_about_once_for_each_checkpoint():
+    assert simulate(1e-6)[2] < 2 * GROUPS
 
 
 def test_a_job_with_little_to_write_writes_at_checkpoints_only():
-    assert simulate(1e-7)[1] == 0
+    assert simulate(5e-8)[1] == 0
 
 
 def test_a_long_interval_leaves_more_for_its_checkpoint():
-    left, drafting = simulate(1e-7, interval=100)
-    assert left > 4 * LEAST_LEFT and drafting == 0
+    left, flushing, _ = simulate(5e-8, interval=100)
+    assert left > 3 * LEAST_LEFT and flushing == 0
 
 
-def test_drafts_leave_half_of_the_time_for_work_however_slow_they_are():
+def test_flushes_leave_half_of_the_time_for_work_however_slow_they_are():
     assert 0.1 < simulate(2e-6, scanning=0.4)[1] < 0.5
