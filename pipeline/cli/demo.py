@@ -77,7 +77,8 @@ def demo(requests: int, capacity: str) -> None:
     ]
     _print_rates(rows, "byte hit rate" if parts else "hit rate")
     say("\nThe traffic is generated and the caches are simulated.")
-    say("For your own logs: hrs compare access.log --partial")
+    say("LRU is nginx's default, and proxy_cache_min_uses alone may close much of that gap.")
+    say("To compare with both on your own logs: hrs compare access.log --partial")
 
 
 def _print_rates(rows: list[tuple[str, int, int, int, int]], rate: str) -> None:
