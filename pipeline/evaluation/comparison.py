@@ -36,7 +36,7 @@ def compare_policies(
 ) -> Comparison:
     """Run the chosen policies. The caches differ only in their capacity."""
     cache, keys = caches[0], choose(settings.policies)
-    if cache.min_uses > 1 or cache.edge_min_uses or "hrs-min-uses" in keys:
+    if cache.min_uses > 1 or cache.edge_min_uses or any(POLICIES[key].tuned for key in keys):
         keys = choose([*keys, "nginx"])  # a saving against LRU would not be the operator's
     experiment = Experiment.of(workload, model, cache, settings)
     span = experiment.span

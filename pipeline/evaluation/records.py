@@ -36,7 +36,8 @@ class Gain(Struct, frozen=True, kw_only=True):
     """What one row saves against another. Shares are of the other's, and negative for a loss."""
 
     against: str  # a policy
-    origin: float | None
+    origin: float | None  # in the objective's unit
+    origin_bytes: float | None
     writes: float | None
     origin_p95: float | None
     # A trace that is too short gives none of these.

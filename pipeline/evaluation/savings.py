@@ -129,7 +129,7 @@ class _AtCapacity:
         return Saving(
             capacity=capacity,
             origin_saved_vs_lru=vs_lru.origin,
-            origin_bytes_saved_vs_lru=saved(ours.origin(True), lru.origin(True)),
+            origin_bytes_saved_vs_lru=vs_lru.origin_bytes,
             best_other=best.policy,
             origin_saved_vs_best=saved(ours.origin(of_bytes), best.origin(of_bytes)),
             writes_saved_vs_lru=vs_lru.writes,
@@ -148,6 +148,7 @@ class _AtCapacity:
         gain = Gain(
             against=theirs.policy,
             origin=saved(ours.origin(of_bytes), theirs.origin(of_bytes)),
+            origin_bytes=saved(ours.origin(True), theirs.origin(True)),
             writes=saved(writes_of(ours), writes_of(theirs)),
             origin_p95=saved(our_p95, their_p95),
         )

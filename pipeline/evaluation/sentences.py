@@ -61,6 +61,8 @@ class Sentences:
         yield f"To get this, {self._how_to_run(self._mode, own)}."
         if writes_more(self._mode, tuned):
             yield f"If disk writes matter more to you, do without HRS and {alone}"
+            if not parse_capacity(self._saving.capacity).in_bytes:
+                yield "Or give --capacity in bytes, with which HRS can also limit its writes."
         for other in self._modes.values():
             if beats(other, self._mode, of_bytes):
                 change = _change(saved(other.origin(of_bytes), tuned.origin(of_bytes)), self._unit)
@@ -184,10 +186,11 @@ class Sentences:
             yield f"{outcome} on {' or '.join(rooms)}."
 
     def _objective(self) -> Iterator[str]:
-        if not self._comparison.of_bytes and self._saving.origin_bytes_saved_vs_lru is not None:
+        gain = self._gains[0]
+        if not self._comparison.of_bytes and gain.origin_bytes is not None:
             yield (
                 f"HRS ranked for hits here, and the origin sends "
-                f"{_change(self._saving.origin_bytes_saved_vs_lru, 'bytes')} under LRU; "
+                f"{_change(gain.origin_bytes, 'bytes')} under {self._name(gain)}; "
                 "--objective bytes ranks for bytes."
             )
 

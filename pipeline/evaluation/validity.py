@@ -5,10 +5,11 @@ import math
 import numpy as np
 
 from operators.model.arrays import Ints
-from pipeline.common.units import duration_text
+from operators.settings import CacheSettings, parse_capacity
+from pipeline.common.units import counted, duration_text
 from pipeline.evaluation.edge_trace import NO_RENDITION
 from pipeline.evaluation.metrics import DAY, ScoredPeriod
-from pipeline.evaluation.workload import NumberedRequests, Workload
+from pipeline.evaluation.workload import MORE_REQUESTS, NumberedRequests, Workload
 
 MIN_SECONDS = 0.95 * DAY  # a day's log is a little shorter than the day
 MIN_REQUESTS = 1000
@@ -16,6 +17,7 @@ MIN_REPEATS = 0.02  # as a share of the requests
 # A log is taken for a sample if it has a smaller share of the segments within its viewings.
 MIN_LOGGED_SHARE = 0.6
 SAMPLING_ROWS, MIN_STEPS = 500_000, 100
+MIN_SAMPLED_VIDEOS, MIN_SAMPLED_ROOM = 500, 20
 MIN_ADJACENT = 0.005  # this share of steps to the very next part shows what the positions count
 
 
@@ -39,6 +41,19 @@ def no_repeats(workload: Workload) -> str | None:
         "If each path has a session id or a token, leave it out with --video-pattern; "
         "`hrs inspect` shows what was taken for a video."
     )
+
+
+def thin_sample(workload: Workload, cache: CacheSettings) -> str | None:
+    """Return a warning if too few videos were sampled, or would fit, to stand for the others."""
+    videos, room = len(workload.video_ids), parse_capacity(workload.scaled(cache).capacity)
+    if workload.sample == 1:
+        return None
+    if videos < MIN_SAMPLED_VIDEOS:
+        return f"A sample of this long trace has only {counted(videos, 'video')}. {MORE_REQUESTS}."
+    if not room.in_bytes and room.amount < MIN_SAMPLED_ROOM:
+        holds = counted(room.amount, "video")
+        return f"For a sample of this long trace, the cache shrinks to {holds}. {MORE_REQUESTS}."
+    return None
 
 
 def sampled(workload: Workload) -> str | None:

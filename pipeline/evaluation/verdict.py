@@ -31,7 +31,7 @@ def verdict_of(
     """
     cache, observed = caches[(len(caches) - 1) // 2], _observed(served)
     verdict = Verdict(capacity=cache.capacity, currency=settings.currency, observed=observed)
-    if causes := _why_cannot_tell(experiment.workload, findings, settings):
+    if causes := _why_cannot_tell(experiment.workload, cache, findings, settings):
         text = ["Cannot tell what HRS would save on this log.", *causes]
         return replace(verdict, result="cannot tell", text=text)
     too_short = validity.too_short(experiment.span, comparison.scored_requests)
@@ -65,12 +65,13 @@ def verdict_of(
 
 
 def _why_cannot_tell(
-    workload: Workload, findings: Sequence[Finding], settings: CompareSettings
+    workload: Workload, cache: CacheSettings, findings: Sequence[Finding], settings: CompareSettings
 ) -> list[str]:
     if causes := [finding.text for finding in findings if finding.blocks_verdict]:
         return causes
     sampled = None if settings.complete_log else validity.sampled(workload)
-    return [cause] if (cause := sampled or validity.no_repeats(workload)) else []
+    cause = sampled or validity.no_repeats(workload) or validity.thin_sample(workload, cache)
+    return [cause] if cause else []
 
 
 def _never_fills(workload: Workload, cache: CacheSettings) -> str | None:

@@ -23,6 +23,7 @@ from pipeline.errors import HrsError
 from pipeline.evaluation.edge_trace import NO_RENDITION, EdgeRows, EdgeTrace
 
 MERGED_EDGE = "all"
+MORE_REQUESTS = "Give a higher --max-requests, or a shorter time with --from and --until"
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,8 @@ class Workload:
             np.array(list(names), object) for names in (videos, edges, renditions)
         )
         workload = cls(spool, video_ids, edge_names, patterns, default_size, parts, sample)
+        if not workload.requests and sample < 1:
+            raise HrsError(f"the trace has too few videos for a sample. {MORE_REQUESTS}")
         if not workload.requests:
             named = " that name a part or its bytes, as --parts needs" * parts
             raise HrsError(f"the trace has no requests{named}")

@@ -103,7 +103,7 @@ def test_if_one_line_of_nginx_is_as_good_the_verdict_names_it(tmp_path):
     """Every other request is for one of ten videos that fit, and the rest never come again."""
     rows = [f"{1_700_000_000 + 40 * n},v{n if n % 2 else n % 20},1000\n" for n in range(2400)]
     (tmp_path / "log.csv").write_text("time,video,size\n" + "".join(rows))
-    flags = ("--capacity", "15kB", "--objective", "bytes", "--policies", "hrs,hrs-min-uses")
+    flags = ("--capacity", "15kB", "--objective", "bytes", "--policies", "hrs,nginx-tuned")
     verdict, line = compared(tmp_path / "log.csv", *flags)["verdict"], "`proxy_cache_min_uses 2`"
     assert verdict["result"] in ("ties", "loses")
     assert verdict["savings"][0]["flags"] is None
@@ -162,6 +162,10 @@ def test_a_long_trace_is_sampled_by_video_and_says_so(tmp_path):
     rates = [sum(r["rows"][0]["origin_bits_per_second_on_busiest_day"]) for r in (whole, sample)]
     assert rates[1] == pytest.approx(rates[0], rel=0.05)
     assert "25% of its videos" in " ".join(sample["verdict"]["text"])
+    for thin in [("--max-requests", 200), ("--max-requests", 5000, "--capacity", 40)]:
+        verdict = compared(*flags, *thin)["verdict"]
+        assert verdict["result"] == "cannot tell"
+        assert "--max-requests" in verdict["text"][1]
 
 
 def test_the_report_gives_the_saving_first_and_the_advice_after_the_verdict(segments, result):
