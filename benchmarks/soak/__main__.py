@@ -5,7 +5,8 @@ python -m benchmarks.soak parts.csv --edge G
 
 nginx logs the trace's time, which the viewer sends in a header, in place of the clock's. So the
 model sees the trace's own pace, and playing faster only lengthens the loop's delay. The job and
-both caches start empty. A run takes one core for five minutes. The exit status is 1 if a check
+both caches start empty. A run takes one core for five minutes. With --min-uses both nginx have that
+proxy_cache_min_uses. The exit status is 1 if a check
 fails.
 """
 
@@ -17,6 +18,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import mean
 from typing import NamedTuple
@@ -41,7 +43,8 @@ WARMUP_TURNOVERS, LAST_TURNOVERS = 2, 1.5
 UNDECIDED_REQUESTS, TRICKLE_SECONDS = 100, 0.1
 REQUESTS_A_SECOND = 180
 HOLD_SECONDS = 0.3  # about the loop's delay, by the wall clock
-LEAST_SAVING, MOST_GROWTH = 0.9, 0.05
+WRITEBACK_SECONDS = 2
+LEAST_SAVING, MOST_GROWTH, WRITES_WITHIN = 0.9, 0.05, 0.2
 
 
 class Sample(NamedTuple):
@@ -51,11 +54,22 @@ class Sample(NamedTuple):
     job_memory: int
 
 
+class Policy(NamedTuple):
+    min_uses: int
+    write_budget: str | None
+
+    @property
+    def flags(self) -> list[str]:
+        budget = [f"--write-budget={self.write_budget}"] if self.write_budget else []
+        return [f"--min-uses={self.min_uses}", *budget]
+
+
 class Score(NamedTuple):
     """What the scored turnovers showed. Pairs are of the driven and the plain edge."""
 
     requests: range
     origin_bytes: list[int]
+    written_bytes: list[int]
     disk_use: list[float]
     delay: float
     samples: list[Sample]
@@ -83,9 +97,14 @@ class Soak:
                     self._delays.append(self.requests[self.played].second - self._decided)
                     self._progress.notify()
 
-    def run(self, turnovers: int, max_size: int) -> Score:
+    def write_back(self, stop: threading.Event) -> None:
+        """Runs in a thread of its own."""
+        while not stop.wait(WRITEBACK_SECONDS):
+            self._on_every_server(Server.write_back)
+
+    def run(self, warmup: int, turnovers: int, max_size: int) -> Score:
         say("warming up")
-        self._play(WARMUP_TURNOVERS * max_size)
+        self._play(warmup * max_size)
         score = self._play_scored(turnovers, max_size)
         # Not scored for bytes: for a minute, a restarted nginx does not know how full it is.
         say("delete every cached file, then kill all of nginx")
@@ -99,6 +118,7 @@ class Soak:
 
     def _play_scored(self, turnovers: int, max_size: int) -> Score:
         first, before = self.played, [edge.origin.sent for edge in self.edges]
+        written = [-edge.total(Server.written_bytes) for edge in self.edges]
         self._delays.clear()
         samples, used, faults = [], [], self._faults()
         schedule = {at * 4 * turnovers // len(faults): own for at, own in enumerate(faults)}
@@ -114,8 +134,12 @@ class Soak:
             if quarter % 4 == 3:
                 used.append([edge.total(Server.cached_bytes) / max_size for edge in self.edges])
         sent = [edge.origin.sent - old for edge, old in zip(self.edges, before, strict=True)]
+        for number, edge in enumerate(self.edges):
+            written[number] += edge.total(Server.written_bytes)
         disk_use = list(map(mean, zip(*used, strict=True)))
-        return Score(range(first, self.played), sent, disk_use, mean(self._delays), samples)
+        return Score(
+            range(first, self.played), sent, written, disk_use, mean(self._delays), samples
+        )
 
     def _play(self, origin_bytes: float) -> None:
         """Play until the driven edge has fetched this much more."""
@@ -168,6 +192,7 @@ def start(
     requests: list[Request],
     max_size: int,
     servers: int,
+    policy: Policy,
 ) -> Soak:
     """Start everything on `stack`, and wait until the job and the agents are up."""
 
@@ -178,11 +203,14 @@ def start(
         service.wait_until(lambda: Viewer(port).get(ready, {}))
         return service
 
-    edges = [Edge(stack, folder / name, requests, max_size, servers) for name in EDGES]
+    edges = [
+        Edge(stack, folder / name, requests, max_size, servers, policy.min_uses) for name in EDGES
+    ]
     speed = REQUESTS_A_SECOND * (requests[-1].second - requests[0].second) / len(requests)
     job = serve(
         *("job", "/health", *HRS, "run", f"--capacity={max_size}B", f"--state={folder}/state"),
         f"--delay={HOLD_SECONDS * speed:.0f}",
+        *policy.flags,
     )
     agent_flags = "--send-log", f"--hold-seconds={HOLD_SECONDS}"
     agents = [  # an agent is not healthy until the first decision
@@ -190,14 +218,15 @@ def start(
         for number, server in enumerate(edges[0].servers)
     ]
     soak, stop = Soak(requests, edges, agents, job), threading.Event()
-    (follower := threading.Thread(target=soak.follow, args=[kafka, stop], daemon=True)).start()
-    stack.callback(follower.join)
+    for work in (partial(soak.follow, kafka), soak.write_back):
+        (thread := threading.Thread(target=work, args=[stop], daemon=True)).start()
+        stack.callback(thread.join)
     stack.callback(stop.set)
     return soak
 
 
-def predict(soak: Soak, score: Score, max_size: int) -> list[float]:
-    """Return the byte miss rates of HRS and of LRU by `hrs compare`, on the job's own input."""
+def predict(soak: Soak, score: Score, max_size: int, policy: Policy) -> list[dict]:
+    """Return `hrs compare`'s rows on the job's own input: of both edges, and of tuned nginx."""
     logs = [log for server in soak.edges[0].servers for log in server.access_logs()]
     zero, first, last = (
         soak.requests[at].second for at in (0, score.requests[0], score.requests[-1])
@@ -205,35 +234,48 @@ def predict(soak: Soak, score: Score, max_size: int) -> list[float]:
     warmup = first - zero // 3600 * 3600  # it counts from the start of the first hour
     command = [
         *(*HRS, "compare", *logs, "--partial", f"--slice-size={SLICE}", "--edge=A", "--json"),
-        *(f"--video-paths={VIDEO_PATHS}", "--policies=hrs,lru", f"--capacity={max_size}B"),
+        *(
+            f"--video-paths={VIDEO_PATHS}",
+            "--policies=hrs,nginx,nginx-tuned",
+            f"--capacity={max_size}B",
+        ),
         *(f"--delay={score.delay:.0f}", f"--warmup={warmup / 86_400}", f"--until={last}"),
+        *policy.flags,
     ]
     rows = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)["rows"]
-    missed = {row["policy"].lower(): 1 - row["byte_hit_rate"] for row in rows}
-    return [missed["hrs"], missed["lru"]]
+    named = {row["policy"].lower(): row for row in rows}
+    return [named[name] for name in ("hrs", "nginx", "nginx-tuned")]
 
 
-def report(soak: Soak, score: Score, predicted: list[float]) -> bool:
+def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
     """Print the figures and the checks, and tell whether all passed."""
     wrong = [edge.total(lambda server: server.viewer.wrong_bodies) for edge in soak.edges]
     errors = [edge.total(lambda server: server.viewer.errors) for edge in soak.edges]
+    predicted = [1 - row["byte_hit_rate"] for row in rows[:2]]
+    requested = sum(soak.requests[at].size for at in score.requests)
+    writes = [row["bytes_written_per_byte"] * requested for row in rows[:2]]
     series = dict(zip(Sample._fields, zip(*score.samples, strict=True), strict=True))
     table = Table("", *EDGES, box=None)
     table.add_row("origin, MB", *(f"{sent / 1e6:,.0f}" for sent in score.origin_bytes))
     table.add_row("predicted miss rate", *(f"{rate:.1%}" for rate in predicted))
+    table.add_row("written, MB", *(f"{size / 1e6:,.0f}" for size in score.written_bytes))
+    table.add_row("predicted writes, MB", *(f"{size / 1e6:,.0f}" for size in writes))
     table.add_row("max_size in use", *(f"{share:.1%}" for share in score.disk_use))
     table.add_row("wrong bodies", *map(str, wrong))
     table.add_row("failed requests", *map(str, errors))
     table.add_row("most inodes", *(f"{max(series[n]):,}" for n in ("inodes", "plain_inodes")))
     Console(width=100).print(table)
     click.echo(f"{len(score.requests):,} requests scored, at a mean delay of {score.delay:.0f} s.")
+    click.echo(f"On these requests, plain nginx does best with min_uses {rows[2]['min_uses']}.")
 
     saving, expected = (1 - driven / plain for driven, plain in (score.origin_bytes, predicted))
     share = saving / expected if expected > 0 else 0
+    written = score.written_bytes[0] / writes[0]
     checks = {
         "no wrong body": not any(wrong),
         "no more failed requests than plain nginx": errors[0] <= errors[1],
         f"saving {saving:.1%}: {share:.0%} of the predicted {expected:.1%}": share >= LEAST_SAVING,
+        f"writes: {written:.0%} of the predicted": abs(written - 1) <= WRITES_WITHIN,
     }
     levels = {
         # Relative, as either nginx makes its thousands of folders only as it needs them.
@@ -258,6 +300,9 @@ def report(soak: Soak, score: Score, predicted: list[float]) -> bool:
 @click.option("--shrink", default=150, help="Divides every size.")
 @click.option("--servers", default=1, help="Servers that share the edge's disk and traffic.")
 @click.option("--turnovers", default=20, type=click.IntRange(1), help="Those that are scored.")
+@click.option("--warmup", default=WARMUP_TURNOVERS, help="Turnovers before those.")
+@click.option("--min-uses", default=1, help="Of both edges; `hrs compare` names the best.")
+@click.option("--write-budget", help="The job's.")
 @click.option("--brokers", help="Use this Kafka, and start none.")
 @click.option("--keep-logs", type=click.Path(path_type=Path), help="Copy all logs to this folder.")
 def main(
@@ -267,12 +312,16 @@ def main(
     shrink: int,
     servers: int,
     turnovers: int,
+    warmup: int,
+    min_uses: int,
+    write_budget: str | None,
     brokers: str | None,
     keep_logs: Path | None,
 ) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the disks are unmounted
+    policy = Policy(min_uses, write_budget)
     max_size = int(gigabytes * 1e9 / shrink)
-    enough = int(2 * (WARMUP_TURNOVERS + turnovers + LAST_TURNOVERS) * max_size)
+    enough = int(2 * (warmup + turnovers + LAST_TURNOVERS) * max_size)
     requests = read_requests(trace, edge_name, shrink, enough)
     with open_folder() as folder:
         with contextlib.ExitStack() as stack:
@@ -280,12 +329,12 @@ def main(
                 stack.callback(copy_logs, folder, keep_logs)
             brokers = brokers or stack.enter_context(KafkaServer(folder / "kafka")).address
             kafka = KafkaSettings(brokers=brokers, topic_prefix=f"soak-{time.time_ns()}")
-            soak = start(stack, folder, kafka, requests, max_size, servers)
-            score = soak.run(turnovers, max_size)
+            soak = start(stack, folder, kafka, requests, max_size, servers, policy)
+            score = soak.run(warmup, turnovers, max_size)
         for edge in soak.edges:
             for kind, times in sum(map(Server.logged_errors, edge.servers), Counter()).items():
                 say(f"{edge.name} nginx logged {times} times: {kind}")
-        predicted = predict(soak, score, max_size)
+        predicted = predict(soak, score, max_size, policy)
     raise SystemExit(0 if report(soak, score, predicted) else 1)
 
 

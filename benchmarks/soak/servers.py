@@ -1,6 +1,7 @@
 """The servers under test, and the faults that happen to them."""
 
 import contextlib
+import ctypes
 import os
 import re
 import signal
@@ -19,6 +20,7 @@ from tests.support.kafka_server import free_port, is_listening
 from tests.support.nginx import nginx_command
 
 SLICE = "127KiB"  # with its header it fills whole blocks, so it wastes as little as a large one
+LIBC = ctypes.CDLL(None)
 LEVELS_FOLDERS = 16 + 16 * 256  # of nginx's levels=1:2
 
 # nginx trims a cache only every 10 s, which here is a whole turnover, unless its cache manager is
@@ -45,7 +47,8 @@ def ext4(folder: Path, size: int, inodes: int) -> Iterator[Path]:
     with image.open("wb") as file:
         file.truncate(size)
     mount.mkdir()
-    subprocess.run(["mkfs.ext4", "-q", "-m0", "-b1024", f"-N{inodes}", image], check=True)
+    eager = "-Elazy_itable_init=0,lazy_journal_init=0"  # or that would count as the cache's writes
+    subprocess.run(["mkfs.ext4", "-q", "-m0", "-b1024", eager, f"-N{inodes}", image], check=True)
     subprocess.run(["mount", "-o", "loop", image, mount], check=True)
     try:
         yield mount
@@ -100,7 +103,12 @@ class Server:
     """
 
     def __init__(
-        self, stack: contextlib.ExitStack, folder: Path, origin: Origin, max_size: int
+        self,
+        stack: contextlib.ExitStack,
+        folder: Path,
+        origin: Origin,
+        max_size: int,
+        min_uses: int,
     ) -> None:
         folder.mkdir()
         files = max_size // origin.mean_request
@@ -113,6 +121,8 @@ class Server:
             *(f"--cache-dir={self.disk}/cache", f"--access-log={folder}/access.log"),
             *(f"--max-size={max_size}B", f"--min-free={max_size // 5}B"),
             *(f"--listen=127.0.0.1:{self._port}", f"--removal-port={free_port()}"),
+            # The index is kept apart, as it does not shrink with the files.
+            *(f"--min-uses={min_uses}", f"--agent-dir={folder}/agent"),
         ]
         config = subprocess.check_output([*self.command, "--print-config"], text=True)
         assert "$time_local" in config
@@ -130,6 +140,19 @@ class Server:
     def inodes(self) -> int:
         status = os.statvfs(self.disk)
         return status.f_files - status.f_ffree
+
+    def write_back(self) -> None:
+        """The kernel waits 30 s, in which a shrunk cache would drop files unwritten."""
+        descriptor = os.open(self.disk, os.O_RDONLY)
+        LIBC.syncfs(descriptor)
+        os.close(descriptor)
+
+    def written_bytes(self) -> int:
+        """By the block device's count of sectors."""
+        self.write_back()
+        device = self.disk.stat().st_dev
+        counters = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text()
+        return int(counters.split()[6]) * 512
 
     def cached_bytes(self) -> int:
         return sum(status.st_blocks * 512 for _, status in self._cache_files())
@@ -183,10 +206,11 @@ class Edge:
         requests: list[Request],
         max_size: int,
         count: int,
+        min_uses: int,
     ) -> None:
         self.name, self.origin = folder.name, stack.enter_context(Origin(requests))
         self.servers = [
-            Server(stack, Path(f"{folder}-{number}"), self.origin, max_size // count)
+            Server(stack, Path(f"{folder}-{number}"), self.origin, max_size // count, min_uses)
             for number in range(count)
         ]
 

@@ -131,6 +131,9 @@ class Viewer:
         elif zlib.crc32(body) != zlib.crc32(content(request.path, request.first, request.size)):
             self.wrong_bodies += 1
 
+    def close(self) -> None:
+        self._connection.close()
+
     def get(self, path: str, headers: dict[str, str]) -> bytes | None:
         """Like a browser, it tries again only if a kept connection closes before any answer."""
         may_be_stale = self._connection.sock is not None
