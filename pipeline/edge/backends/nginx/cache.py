@@ -51,7 +51,8 @@ class NginxCache:
     ) -> None:
         self._site, self._index, self._status = site, index, status
         self._zones = [_ZoneState(zone, index, wants) for zone in site.zones]
-        revoke_tokens(site.agent_dir)
+        if not site.settings.dry_run:  # `hrs check` may run beside the agent
+            revoke_tokens(site.agent_dir)
         self._control = ControlClient(site.settings.removal_port, site.agent_dir)
         self._variants = Variants(index.note("variants"))
         self._admission: Admission | None = None

@@ -10,7 +10,7 @@ from pipeline.edge.settings import EdgeSettings
 from pipeline.edge.validation import checked_path, required
 from pipeline.errors import HrsError
 
-ZONE = re.compile(r"([\w-]+)(?::([1-9]\d*)([km]))?", re.ASCII | re.IGNORECASE)
+ZONE = re.compile(r"([\w.-]+)(?::([1-9]\d*)([km]))?", re.ASCII | re.IGNORECASE)
 MAX_SIZE = 10 * 10**9  # without --max-size
 BYTES_PER_KEY = 150  # 128, and nginx keeps an eighth of a zone free once it has been full
 

@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from pipeline.edge.agent.index import CacheIndex
 from pipeline.errors import HrsError
 from tests.support.decisions import contents, publish
 from tests.support.driven import Driven
@@ -18,7 +19,7 @@ from tests.support.origin import File
 A, B, C, D = (f"/files/{video}.mp4" for video in "abcd")
 LONG = os.urandom(2_500_000)
 OWN = """
-proxy_cache_path {folder}/cache {levels} keys_zone=theirs:1m {limit};
+proxy_cache_path {folder}/cache {levels} keys_zone=cdn.theirs:1m {limit};
 proxy_ignore_headers Vary X-Accel-Expires;
 expires -1;
 proxy_pass_request_headers off;
@@ -28,7 +29,7 @@ server {{
     access_log {folder}/access.log hrs_requests if=$hrs_is_viewer;
     location / {{
         slice {slice};
-        proxy_cache theirs;
+        proxy_cache cdn.theirs;
         {key}
         proxy_cache_valid 200 206 1h;
         proxy_cache_use_stale updating;
@@ -47,7 +48,7 @@ def edge(folder, origin, kafka):
 
 
 def own_server(edge, origin, key="", levels="", limit="", slice=0):
-    edge.settings["cache_zone"] = "theirs"
+    edge.settings["cache_zone"] = "cdn.theirs"
     key = key and f'proxy_cache_key "{key}";'
     return OWN.format(
         folder=edge.folder,
@@ -158,6 +159,9 @@ def test_only_the_agent_can_remove(edge):
             with request(edge.settings["removal_port"], "/remove", "POST", **token) as response:
                 assert response.status == 403
         assert edge.keys() == [key]
+        [token] = (edge.folder / "cache-agent").glob("token-*")
+        edge.site(dry_run=True).open_cache(CacheIndex(None, ""), None, None).close()
+        assert token.exists(), "a check beside the agent leaves its token"
         assert (edge.folder / "cache-agent").stat().st_mode & 0o077 == 0o011
 
 
