@@ -192,7 +192,7 @@ class _Agent:
         now = time.time()
         # What is queued now may admit what would be removed.
         is_ready = self._worker.is_ready() and self._decisions.empty()
-        has_backlog = self._purger.step(self._log.is_read)
+        has_backlog = self._purger.step(self._site.sees_files or self._log.is_read)
         if is_ready and self._removes:
             self._worker.remove(self._policy.removals(now))
             has_backlog |= self._policy.has_backlog

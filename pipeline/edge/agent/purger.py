@@ -96,7 +96,7 @@ class Purger:
                 if video and request.began < cutoff:
                     self._stale += [i for part in parts for i in self._index.of_part(video, part)]
 
-    def step(self, log_is_read: bool) -> bool:
+    def step(self, index_is_current: bool) -> bool:
         """Do a bounded amount of work. Return True if more is waiting."""
         now = time.time()
         for inbox in self._inboxes:
@@ -109,7 +109,7 @@ class Purger:
         try:
             self._remove(list(dict.fromkeys(self._stale)), None)
             self._stale = []
-            if self._tasks and log_is_read:
+            if self._tasks and index_is_current:
                 self._advance(self._tasks[0])
         except OSError as error:
             log.warning("cannot purge for now: %s", error)
@@ -117,7 +117,7 @@ class Purger:
             if self._tasks:
                 self._tasks[0].batches = None
             return False
-        return bool(self._tasks) and log_is_read
+        return bool(self._tasks) and index_is_current
 
     def close(self) -> None:
         for inbox in self._inboxes:

@@ -24,7 +24,7 @@ class Site(ABC):
     """`trace` tells how the log is read, and how parts are named."""
 
     usual_slice_size: str  # without --slice-size
-    sees_slices = False  # the index has an item for each slice
+    sees_files = False  # the index is made from the cache's own files, and not from its log
     agent_dir: Path
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:

@@ -30,7 +30,7 @@ class SliceStatuses:
         index.on_delete = self._on_delete
 
     def on_load(self) -> None:
-        if self._site.sees_slices:
+        if self._site.sees_files:
             self._known_from = time.time()
 
     def on_store(self, item: CacheItem) -> None:

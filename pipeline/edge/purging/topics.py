@@ -3,7 +3,6 @@
 They are two topics, so that an edge needs no right with which it could purge the others.
 """
 
-import contextlib
 import logging
 import queue
 import threading
@@ -121,8 +120,7 @@ class KafkaInbox:
 
     def _follow(self, topic: str, decoder: "msgspec.json.Decoder[Message]") -> None:
         is_live = False
-        with contextlib.suppress(HrsError):  # the topics may be an administrator's to create
-            _create_topics(self._kafka)
+        _create_topics(self._kafka)
         for values in tail(self._kafka, topic):
             if self._stop.is_set():
                 return

@@ -23,7 +23,7 @@ USUAL_WRITEBACK_SECONDS = 30.0
 
 class NginxSite(Site):
     usual_slice_size = "1MiB"
-    sees_slices = True
+    sees_files = True
 
     def __init__(self, settings: EdgeSettings, trace: TraceSettings) -> None:
         super().__init__(settings, trace)

@@ -7,7 +7,9 @@ import subprocess
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
+from pipeline.cli.main import hrs
 from pipeline.edge.agent.index import CacheIndex
 from pipeline.edge.agent.metrics import AgentStatus
 from pipeline.edge.agent.served import ServedRequest
@@ -17,6 +19,7 @@ from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
 from tests.support.driven import VIDEO_PATHS, Driven
 from tests.support.edge import eventually, running
+from tests.support.jobs import flags_of
 from tests.support.kafka_server import free_port, is_listening
 from tests.support.nginx import open_folder, running_nginx
 from tests.support.origin import File, OriginServer
@@ -199,3 +202,17 @@ def test_a_cache_that_passes_purge_on_to_its_origin_is_named(folder, kafka, answ
                 edge.get(path)
         eventually(lambda: "keeps files that it is told to PURGE" in edge.health())
         assert answer == 200 or edge.metric("removals_total") == 0
+
+
+def test_hrs_purge_reaches_varnish(edge, origin):
+    paths = [f"/vod/x/replaced/seg-{number}.ts" for number in range(2)]
+    origin.files |= dict.fromkeys(paths, b"old")
+    with edge.agent(purges=True):
+        edge.obey(admit=["replaced"])
+        for path in paths:
+            edge.get(path)
+        edge.reaches("held_items", 2)
+        origin.files |= dict.fromkeys(paths, b"new")
+        result = CliRunner().invoke(hrs, ["purge", "replaced", *flags_of(edge.kafka)])
+        assert result.exit_code == 0 and "A: removed 2 files" in result.stdout, result.output
+        assert [edge.get(path)[1] for path in paths] == [b"new"] * 2
