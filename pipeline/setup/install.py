@@ -4,6 +4,7 @@ import contextlib
 import difflib
 import os
 import socket
+import time
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from pathlib import Path
@@ -73,9 +74,10 @@ def _install(files: Files, nginx: Nginx) -> None:
     before = {path: _read(path) for path in files}
     try:
         _write(files)
+        began = time.monotonic()
         if complaint := nginx.test():
             raise HrsError(f"nginx refuses the configuration:\n{complaint}")
-        if nginx.pid and not nginx.reload():
+        if nginx.pid and not nginx.reload(time.monotonic() - began):
             raise HrsError("nginx passed the test but did not reload. Its error log says why")
     except BaseException as error:
         _write(changes(before))

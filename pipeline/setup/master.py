@@ -49,10 +49,10 @@ class Nginx:
         status, said = self._run("-t", "-q", *flags)
         return said if status else None
 
-    def reload(self) -> bool:
+    def reload(self, seconds_to_test: float) -> bool:
         """Return True once new workers run, which shows that the configuration was taken."""
         assert self.pid
-        before, deadline = self._workers(), time.monotonic() + RELOAD_SECONDS
+        before, deadline = self._workers(), time.monotonic() + RELOAD_SECONDS + 2 * seconds_to_test
         try:
             os.kill(self.pid, signal.SIGHUP)
         except OSError as error:

@@ -58,7 +58,7 @@ def make_plan(server: Server, places: host.Places, flags: Mapping[str, Value]) -
         **flags,
         "store": "proxy-cache",
         "access_log": str(places.log),
-        **of_zones(zones, blocks),
+        **of_zones(zones, blocks, file.earlier),
         "partial": True,
         "part_query": [ANY],  # the log has the key, so a query is only what the key has of it
     }

@@ -22,10 +22,10 @@ NO_PATH = re.compile(
 
 def of_zone(zone: CachePath) -> Iterator[Check]:
     most, place = zone.size("max_size"), zone.directive.place
-    size = f"up to {size_text(most)}" if most else "with no max_size"
+    size = f"up to {size_text(most)}" if most else "files, with no limit,"
     yield Check("ok", "zone", f"{zone.name} keeps {size} in {zone.folder} ({place})")
     if not most:
-        advice = "so its size is taken from the free disk. Give it a max_size"
+        advice = "so we take its size from the free space. Give it a max_size"
         yield Check("?", "zone", f"{zone.name} may fill its disk, {advice}")
     if zone.inactive_seconds < DAY:
         yield Check(

@@ -90,7 +90,7 @@ class Sampler:
         formats = self._survey.http.own("log_format")
         pieces = (piece for f in formats if f.args[:1] == [format_name] for piece in f.args[1:])
         line = "".join(piece for piece in pieces if not piece.startswith("escape="))
-        for line_format in dict.fromkeys([None if line.startswith("{") else line or None, None]):
+        for line_format in dict.fromkeys([line or None, None]):
             with contextlib.suppress(HrsError):
                 if fetches := _fetches(data, path, TraceSettings(line_format=line_format)):
                     return fetches

@@ -7,6 +7,7 @@ import tomllib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from operators.settings import parse_capacity
 from pipeline.errors import HrsError
 from pipeline.setup.edits import BLOCK, marked, read_exactly
 from pipeline.setup.survey import CachePath, CachingBlock
@@ -33,9 +34,15 @@ class SettingsFile:
         return marked([ABOUT, *lines]) + self._rest
 
 
-def of_zones(zones: Sequence[CachePath], blocks: Sequence[CachingBlock]) -> dict[str, Value]:
+def of_zones(
+    zones: Sequence[CachePath], blocks: Sequence[CachingBlock], earlier: Mapping[str, str]
+) -> dict[str, Value]:
     """Return the settings that must follow nginx's whenever those change."""
-    sizes = [zone.size("max_size") or _room_of(zone) for zone in zones]
+    former = zip(
+        *(earlier.get(key, "").split(",") for key in ("cache_dir", "max_size")), strict=False
+    )
+    known = {folder: parse_capacity(size).amount for folder, size in former if size}
+    sizes = [z.size("max_size") or known.get(str(z.folder)) or _room_of(z) for z in zones]
     values: dict[str, Value] = {
         "cache_zone": ",".join(f"{zone.name}:{_nginx_size(zone.memory)}" for zone in zones),
         "cache_dir": ",".join(str(zone.folder) for zone in zones),
@@ -64,7 +71,7 @@ def listen_address(blocks: Sequence[CachingBlock]) -> str | None:
 
 
 def _room_of(zone: CachePath) -> int:
-    """Round it, so that a second run writes the same."""
+    """Estimate the size of a zone that states none."""
     existing = next(
         path for path in (zone.folder, *zone.folder.parents) if os.access(path, os.F_OK)
     )

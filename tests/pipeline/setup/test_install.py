@@ -159,6 +159,21 @@ def test_a_fleets_edge_gets_the_zones_for_video_and_their_sizes(own):
     assert expected.items() <= server.settings.items() and "state" not in server.settings
 
 
+def test_a_log_of_any_format_shows_the_videos_and_a_zone_needs_no_size(own):
+    line = """'{"t":"$time_iso8601","u":"$request_uri","s":$status}'"""
+    http = f"log_format j escape=json {line}; server {{ access_log {{folder}}/j.log j; {{listen}}"
+    zone = "proxy_cache_path {folder}/cache keys_zone=video:1m;"
+    server = stopped(own, f"{zone} {http} location / {{ {CACHED} }} }}")
+    urls = (f"/x/{video}/hd/{n}.ts" for video in "abc" for n in range(5))
+    lines = (f'{{"t":"2025-01-01T00:00:00+00:00","u":"{url}","s":200}}\n' for url in urls)
+    (server.folder / "j.log").write_text("".join(lines))
+    said = server.setup()
+    assert "3 videos seen" in said and "may fill its disk" in said and "after 10 min" in said
+    server.config.write_text(server.config.read_text().replace(server.settings["max_size"], "7MiB"))
+    server.setup()
+    assert server.settings["capacity"] == "7MiB"
+
+
 @pytest.mark.parametrize(
     ("lines", "said"),
     [

@@ -84,14 +84,13 @@ def _copies(site: "NginxSite", index: CacheIndex, sample: list[CacheItem]) -> st
     groups = defaultdict(list)
     for video in list(dict.fromkeys(item.video or "" for item in sample))[:100]:
         for item in index.of_video(video)[-1000:]:
-            groups[video, re.sub(r"\?.*?(?=@\d+$|$)", "", item.part or "")].append(item)
+            if not _file_of(item.part).endswith(PLAYLISTS):
+                groups[video, re.sub(r"\?.*?(?=@\d+$|$)", "", item.part or "")].append(item)
     values = defaultdict[str, set[str | None]](set)
     for (video, part), items in [group for group in groups.items() if group[1][1:]][:200]:
         keys = {_key_of(site, item) for item in items[:20]} - {""}
         targets = [split_key(key)[0].partition("?") for key in keys]
-        if len(paths := sorted({path for path, _, _ in targets})) > 1 and not part.endswith(
-            PLAYLISTS
-        ):
+        if len(paths := sorted({path for path, _, _ in targets})) > 1:
             return (
                 f"{paths[0]} and {paths[1]} are both read as {part!r} of {video!r}. If they are "
                 "two videos, run `hrs setup --apply` again, or give the id more folders, as in "
