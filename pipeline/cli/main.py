@@ -43,6 +43,10 @@ class LazyGroup(click.Group):
             return super().invoke(ctx)
         except HrsError as error:
             raise click.ClickException(str(error)) from None
+        except PermissionError as error:
+            if not error.filename:
+                raise
+            raise click.ClickException(f"cannot use {error.filename}: {error.strerror}") from None
 
 
 @click.group(

@@ -41,7 +41,11 @@ if TYPE_CHECKING:
     metavar="NUMBER",
     help="nginx's loopback port for removals.  [default: 8079]",
 )
-@click.option("--cache-zone", metavar="A,B,...", help="The zones to drive.  [default: video's]")
+@click.option(
+    "--cache-zone",
+    metavar="A,B,...",
+    help="The zones to drive, on every run.  [default: those with video]",
+)
 def setup(
     nginx_conf: Path | None, output: str, apply: bool, undo: bool, **stated: str | int | None
 ) -> None:

@@ -50,6 +50,43 @@ def make_plan(server: Server, places: host.Places, flags: Mapping[str, Value]) -
             raise HrsError(f"{places.settings} sets {key} below our block: change it there")
     sampler = Sampler(server.survey, server.nginx.prefix, server.default_log, places.log)
     zones, sample, findings = _choose_zones(server, sampler, file, {**file.own, **flags})
+    values = _settings(server, places, zones, sample, file, flags)
+    if "downloads" in values:
+        findings.append(Check("?", "prefetch", "off, as no server takes plain HTTP"))
+    merged = values | file.own
+    site = NginxSite(
+        build(EdgeSettings, merged, places.settings), build(TraceSettings, merged, places.settings)
+    )
+    edits = server.edits(zones, site.access_log)
+    account = host.workers_account(server.survey.root, server.nginx)
+    findings = [*server.review(zones, edits), *findings, *_describe(site.paths, sample)]
+    findings += [Check("?", "sample", note) for note in dict.fromkeys(sampler.notes)]
+    findings += server.compare(zones, site)
+    findings.append(Check("ok", "user", f"nginx's workers run as {account.name}, and so will we"))
+    findings += host.of_selinux(site.settings.removal_port, site.access_log, site.agent_dir)
+    writable = [*(zone.folder for zone in site.zones), site.agent_dir]
+    sources, by_file = server.configuration.sources, edits.by_file(places.includes)
+    return Plan(
+        site,
+        merged,
+        account,
+        findings,
+        file.with_block(values),
+        dict(zip(places.includes, own_files(site, list(edits.by_block)), strict=True)),
+        {path: edited(source.text, by_file[path]) for path, source in sources.items()},
+        any(source.insertions for source in sources.values()),
+        dict.fromkeys(places.drop_ins, host.drop_in(account, writable)),
+    )
+
+
+def _settings(
+    server: Server,
+    places: host.Places,
+    zones: Sequence[CachePath],
+    sample: Sample,
+    file: SettingsFile,
+    flags: Mapping[str, Value],
+) -> dict[str, Value]:
     blocks = server.blocks_on(zones)
     values: dict[str, Value] = {
         "nginx_conf": str(server.nginx.conf),
@@ -69,38 +106,11 @@ def make_plan(server: Server, places: host.Places, flags: Mapping[str, Value]) -
         values["listen"] = address
     else:
         values["downloads"] = 0
-        findings.append(Check("?", "prefetch", "off, as no server takes plain HTTP"))
     if extra := sorted(sample.vary - {*USUAL_VARY}):
         values["vary_headers"] = [*USUAL_VARY, *extra]
     if not {"video_pattern", "video_paths"} & {*file.own}:
         values |= _layout(sample, blocks, file.earlier)
-
-    merged = values | file.own
-    site = NginxSite(
-        build(EdgeSettings, merged, places.settings), build(TraceSettings, merged, places.settings)
-    )
-    edits, account = (
-        server.edits(zones, site.access_log),
-        host.workers_account(server.survey.root, server.nginx),
-    )
-    findings = [*server.review(zones, edits), *findings, *_describe(site.paths, sample)]
-    findings += [Check("?", "sample", note) for note in dict.fromkeys(sampler.notes)]
-    findings += server.compare(zones, site)
-    findings.append(Check("ok", "user", f"nginx's workers run as {account.name}, and so will we"))
-    findings += host.of_selinux(site.settings.removal_port, site.access_log, site.agent_dir)
-    writable = [*(zone.folder for zone in site.zones), site.agent_dir]
-    sources, by_file = server.configuration.sources, edits.by_file(places.includes)
-    return Plan(
-        site,
-        merged,
-        account,
-        findings,
-        file.with_block(values),
-        dict(zip(places.includes, own_files(site, list(edits.by_block)), strict=True)),
-        {path: edited(source.text, by_file[path]) for path, source in sources.items()},
-        any(source.insertions for source in sources.values()),
-        dict.fromkeys(places.drop_ins, host.drop_in(account, writable)),
-    )
+    return values
 
 
 def _refuse_unusable(server: Server) -> None:

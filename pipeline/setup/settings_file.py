@@ -1,5 +1,6 @@
 """The settings that follow from the configuration, and their block in hrs.toml."""
 
+import contextlib
 import json
 import os
 import re
@@ -76,7 +77,10 @@ def _room_of(zone: CachePath) -> int:
         path for path in (zone.folder, *zone.folder.parents) if os.access(path, os.F_OK)
     )
     disk = os.statvfs(existing)
-    own = sum(file.lstat().st_blocks * 512 for file in zone.folder.rglob("*"))
+    own = 0
+    for file in zone.folder.rglob("*"):
+        with contextlib.suppress(OSError):  # nginx deletes files meanwhile
+            own += file.lstat().st_blocks * 512
     room = FREE_SHARE * (own + disk.f_bavail * disk.f_frsize - zone.size("min_free"))
     return max(int(float(f"{room / 2**20:.2g}")), 1) << 20
 

@@ -172,6 +172,14 @@ def test_a_token_in_the_key_is_named(own, key, target, said):
         assert said in server.hrs("check", status=1)
 
 
+def test_a_check_leaves_the_agents_folder_as_it_was(own):
+    with own(f"{{zone}} server {{ {{listen}} location / {{ {PASS}; }} }}").running() as server:
+        server.setup("--apply")
+        (token := server.folder / "cache-agent/token-of-a-running-agent").touch()
+        assert "ok   nginx" in server.hrs("check")
+        assert list(token.parent.iterdir()) == [token]
+
+
 def test_two_videos_that_are_read_as_one_are_named(own):
     with own(f"{{zone}} server {{ {{listen}} location / {{ {PASS}; }} }}").running() as server:
         server.setup("--apply")
