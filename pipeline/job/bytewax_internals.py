@@ -12,6 +12,7 @@ Each assumption has a test in tests/pipeline/job/test_bytewax_internals.py:
 8. `bytewax.run._parse_args` gives the launcher's flags.
 9. A source is asked for its snapshot once in each epoch, at its end.
 10. A snapshot is stored as a pickle, None too, under the flow's id and the step's.
+11. An item for another process is pickled twice, the first time only to learn its size.
 """
 
 import _imp
@@ -199,6 +200,16 @@ def placed_key(group: int, process: int, processes: int) -> str:
 
 def group_of(key: str) -> int:
     return int(key.partition(".")[0])
+
+
+class Pickled:
+    """Wraps an item for another process, so that it is pickled only once. It arrives unwrapped."""
+
+    def __init__(self, item: Any) -> None:
+        self._data = pickle.dumps(item)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle.loads, (self._data,)
 
 
 def own_partitions(process: int, processes: int, stored: int) -> list[str]:

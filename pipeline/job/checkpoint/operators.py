@@ -15,6 +15,7 @@ from operators.stream.event_time import EventTimeLogic
 from operators.stream.snapshots import Snapshot
 from pipeline.flow import Builder
 from pipeline.job.bytewax_internals import (
+    Pickled,
     ProcessSink,
     group_of,
     placed_key,
@@ -65,7 +66,10 @@ class CheckpointedSteps:
         step = stored_step_id(self._flow, step_id)
         checkpointer.rescalers[step] = lambda stored: dict(place(stored.items()))
         both = op.merge(f"{step_id}_and_barriers", self._barriers, up)
-        placed = op.flat_map_batch(f"{step_id}_placed", both, place)
+        is_remote = [process != checkpointer.job.process_id for process in processes]
+        placed = op.flat_map_batch(
+            f"{step_id}_placed", both, lambda items: place(_for_sending(is_remote, items))
+        )
         return op.stateful_batch(
             step_id, placed, partial(_CheckpointedGroup, checkpointer, step_id, builder)
         )
@@ -73,6 +77,10 @@ class CheckpointedSteps:
 
 def _place(keys: list[str], items: Iterable[tuple[str, Any]]) -> list[tuple[str, Any]]:
     return [(keys[group_of(key)], value) for key, value in items]
+
+
+def _for_sending(is_remote: list[bool], items: list[tuple[str, Any]]) -> list[tuple[str, Any]]:
+    return [(key, Pickled(item) if is_remote[group_of(key)] else item) for key, item in items]
 
 
 def _to_all(count: int, item: Any) -> list[tuple[str, Any]]:

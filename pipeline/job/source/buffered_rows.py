@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -14,8 +14,20 @@ from operators.stream.requests import KeyedRequests
 
 @dataclass(frozen=True)
 class BufferedRequests(KeyedRequests):
+    OPTIONAL: ClassVar = KeyedRequests.OPTIONAL | {
+        "size": np.int64,
+        "part": np.int64,
+        "client": np.int64,
+    }
+
     partition: Ints
     offset: Ints
+
+    def snapshot(self) -> dict[str, Any]:
+        """Leave out the blank columns, since every checkpoint copies these rows several times."""
+        columns = vars(self) | {"rendition": self.rendition.lengths}
+        blank = {name for name in self.OPTIONAL if not columns[name].any()}
+        return {name: column for name, column in super().snapshot().items() if name not in blank}
 
     @classmethod
     def at(cls, requests: KeyedRequests, partitions: Ints, offsets: Ints) -> Self:

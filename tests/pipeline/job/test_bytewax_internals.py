@@ -158,6 +158,26 @@ def test_4_5_6_and_8_in_two_processes(tmp_path):
         assert {"addresses": addresses, "before": [0], "after": [30_000]} in lines
 
 
+@pytest.mark.parametrize(("wrap", "times"), [("", 2), ("Pickled", 1)])
+def test_11_an_item_is_pickled_twice_unless_it_is_wrapped(tmp_path, wrap, times):
+    flow = (
+        FLOW.partition("keys = ")[0]
+        + f"""
+class Item:
+    def __reduce__(self):
+        say(pickled=True)
+        return str, ("arrived",)
+
+source = op.input("in", flow, TestingSource([0]))
+items = op.map("wrap", source, lambda _: (str(1 - process), {wrap}(Item())))
+op.output("out", items, ProcessSink(process, lambda item: say(received=item)))
+"""
+    )
+    _, processes = start_cluster(tmp_path, flow)
+    output = "".join(process.communicate(timeout=120)[0] for process in processes)
+    assert (output.count("pickled"), output.count("arrived")) == (times, 1)
+
+
 @pytest.mark.parametrize("processes", [1, 2, 3, 20])
 def test_5_each_process_offers_the_partition_of_its_number(processes):
     offered = [internals.own_partitions(process, processes, 16) for process in range(processes)]
