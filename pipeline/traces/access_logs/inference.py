@@ -14,17 +14,16 @@ from typing import Any, NamedTuple
 
 from pipeline.common.settings import flag_of
 from pipeline.traces.access_logs.parsing import NOT_VIDEO
+from pipeline.traces.access_logs.position_inference import find_positions
 from pipeline.traces.access_logs.sample import (
     FILE_TYPES,
     PIECE_TYPES,
     PLAYLIST_TYPES,
-    Counting,
     Fetch,
     counting_numbers,
     extension,
     in_counting_folders,
     positions_of,
-    shape_of_tails,
 )
 from pipeline.traces.access_logs.token_inference import find_tokens
 from pipeline.traces.access_logs.video_inference import MASK, VideoInference
@@ -39,10 +38,7 @@ PART_PARAMETER = re.compile(
 RARE = 0.02  # of the sample; a layout with fewer paths is not looked into
 SMALLEST_SEGMENT = 100_000  # bytes, of one that is named like a picture
 ENOUGH_PAIRS = 5
-OFTEN_MISSED = 0.1  # of the names; some videos' may have other digits, as in a stream's key
 MASTER = re.compile(r"(?i)(/.+)/(?:master|manifest|main|playlist|stream)\.(?:m3u8|mpd)")
-FOLDER_POSITION = r"(?:^|/)(\d+)/[^/]*$"
-NAME_END = "(?:$|[?@])"  # of a file, in the name of a part
 
 
 class Packager(NamedTuple):
@@ -86,25 +82,16 @@ def infer(fetches: Sequence[Fetch], settings: TraceSettings, videos: bool = True
         counting = counting_numbers(media)
     if settings.parts and not settings.part_query:
         flags["part_query"] = _part_parameters(media)
-    by_folder = in_counting_folders(media)
-    position = settings.position_pattern or "|".join(
-        filter(
-            None,
-            [
-                _after_track(media) or position_pattern(counting, settings.slice_size),
-                FOLDER_POSITION * bool(by_folder),
-            ],
-        )
+    by_folder = in_counting_folders([f for f in media if extension(f.path) not in counting])
+    position = settings.position_pattern or find_positions(
+        media, counting, bool(by_folder), settings.slice_size
     )
     if settings.partial and settings.position_pattern is None:
         flags["position_pattern"] = position
     pattern = None
     if videos:
-        masters = {
-            match[1]
-            for f in _masked(list(fetches), tokens or "")
-            if (match := MASTER.fullmatch(f.path))
-        }
+        masked = _masked(list(fetches), tokens or "")
+        masters = {match[1] for fetch in masked if (match := MASTER.fullmatch(fetch.path))}
         if pattern := _video_pattern(media, packagers, set(counting), position, by_folder, masters):
             is_needed, pattern = _regroups(pattern, playable), covering(pattern, paths)
             flags["video_pattern"] = is_needed and pattern
@@ -159,45 +146,6 @@ def note_inferred(
         f"The layout was worked out from the first rows{known}. A live log needs it stated: "
         f"{as_flags(report.inferred)}"
     )
-
-
-def position_pattern(counting: dict[str, Counting], slice_size: str | None = None) -> str:
-    """Return a pattern for the names in which the usual rule misses the number that counts up."""
-    tails: set[str] = set()
-    for found in counting.values():
-        # A slice of `5.mp4` looks like one of a whole film.
-        offset = "@0" if slice_size and slice_size != "whole" else ""
-        usual = positions_of(path + offset for path in found.paths)
-        spans = {path: span for path in found.paths if (span := found.span_in(path))}
-        missed = sum(
-            usual.get(path + offset, ("",))[0] != f"{path[:start]}*{path[end:]}{offset}"
-            for path, (start, end) in spans.items()
-        )
-        if missed > OFTEN_MISSED * len(spans):
-            tails.update(filter(None, (path[end:] for path, (_, end) in spans.items())))
-    shape = tails and shape_of_tails(tails)
-    return rf"(\d+){shape}{NAME_END}" if shape else ""
-
-
-def _after_track(fetches: Sequence[Fetch]) -> str:
-    """Return a pattern if a track's digit runs into the position, as in ffmpeg's default names.
-
-    There `stream_19.ts` is followed by `stream_110.ts`, and there is no `stream_100.ts`.
-    """
-    numbers = defaultdict(set)
-    for path, (rendition, _) in positions_of(fetch.path for fetch in fetches).items():
-        before, _, after = rendition.rpartition("*")
-        numbers[before, after].add(path[len(before) : len(path) - len(after)])
-    tails = {
-        after
-        for (_, after), some in numbers.items()
-        if any({f"{track}9", f"{track}10"} <= some for track in range(10))
-    }
-    own = (number for (_, after), some in numbers.items() if after in tails for number in some)
-    if not tails or not all(re.fullmatch(r"\d(0|[1-9]\d*)", number) for number in own):
-        return ""
-    shape = shape_of_tails(tails)
-    return rf"\d(?P<position>\d+){shape}{NAME_END}" if shape else ""
 
 
 @functools.cache

@@ -8,7 +8,8 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Ints
 from pipeline.messages.requests import MAX_VIDEO_LENGTH, WRITTEN_KEY
-from pipeline.traces.access_logs.inference import note_inferred, position_pattern
+from pipeline.traces.access_logs.inference import note_inferred
+from pipeline.traces.access_logs.position_inference import position_pattern
 from pipeline.traces.access_logs.sample import SAMPLE_ROWS, Fetch, counting_numbers
 from pipeline.traces.arrow_text import contains, lengths_of, names_of, texts_of
 from pipeline.traces.cells import Cells, map_distinct, to_numpy

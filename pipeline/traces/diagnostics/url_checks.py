@@ -8,24 +8,21 @@ import pyarrow as pa
 
 from operators.model.arrays import Flags, Ints
 from operators.stream.table import pair_keys
-from pipeline.common.addresses import hide_addresses
 from pipeline.common.units import size_text
 from pipeline.traces.access_logs.clients import ClientHasher
 from pipeline.traces.access_logs.inference import Reading, as_flags, covering, infer, note_inferred
 from pipeline.traces.access_logs.parsing import Urls, some_of
-from pipeline.traces.access_logs.position_finder import split_names
-from pipeline.traces.access_logs.sample import PLAYLIST_TYPES, Fetch, extension
+from pipeline.traces.access_logs.sample import Fetch, extension
 from pipeline.traces.access_logs.videos import Pattern
 from pipeline.traces.arrow_text import keys_of
 from pipeline.traces.cells import Cells, to_numpy
-from pipeline.traces.diagnostics.report import SplitUrl, TraceReport, quoted
+from pipeline.traces.diagnostics.report import TraceReport, quoted
+from pipeline.traces.diagnostics.url_samples import most_varied, split_urls
 from pipeline.traces.numbers import SEGMENT_BYTES
 from pipeline.traces.settings import TraceSettings
 from pipeline.urls.part_names import PartNamer
-from pipeline.urls.patterns import GuardedPattern
 
 PATHS_KEPT = 2000
-URLS_SHOWN = 3
 MANY_ROWS = 1000
 WATCHED_ROWS = 50_000  # the first rows, by which the reading is judged
 FEWEST_ROWS = 200
@@ -127,8 +124,8 @@ class UrlChecks:
             return
         has_segment = any(url.position is not None for url in report.split_urls)
         if not self._rows or not (has_segment or self._live):
-            found = report.split_urls + self._examples(cells, urls, kept)
-            report.split_urls = _most_varied(found)
+            found = report.split_urls + split_urls(cells, urls, kept, self._settings)
+            report.split_urls = most_varied(found)
         if "hosts" not in report.notes and not self._settings.per_host:
             self._note_hosts(cells, urls, kept)
         self._watch(cells, urls, kept)
@@ -188,27 +185,6 @@ class UrlChecks:
         if better := {n: v for n, v in flags.items() if v != getattr(self._settings, n)}:
             return f"Try {as_flags(better)}"
         return "Mark the video's id with --video-pattern, and any token with --token-pattern."
-
-    def _examples(self, cells: Cells, urls: Urls, kept: Flags) -> list[SplitUrl]:
-        """Split a path of each video and kind of file, among rows from all over the batch."""
-        s, rows = self._settings, np.flatnonzero(kept)
-        rows = np.union1d(rows[:MANY_ROWS], rows[:: len(rows) // MANY_ROWS + 1])
-        namer = PartNamer(s.part_query, s.token_pattern)
-        tokens = GuardedPattern(s.token_pattern or "$^", "--token-pattern")
-        columns = (cells.columns["video"], urls.path, urls.query, cells.text("named"))
-        found = zip(*(column.take(rows).to_pylist() for column in columns), strict=True)
-        chosen: dict[tuple[str, str], tuple[str, str]] = {}
-        for video, path, query, named in found:
-            if (kind := (video, "init" if "/init" in path else extension(path))) not in chosen:
-                chosen[kind] = path, namer.name(f"{named or path}?{query}", "" if named else video)
-        names = pa.array([name for _, name in chosen.values()], pa.string())
-        splits = zip(*(c.tolist() for c in split_names(names, s.position_pattern)), strict=True)
-        examples = []
-        for ((video, _), (path, _)), (rendition, at) in zip(chosen.items(), splits, strict=True):
-            token = hide_addresses("".join(path[a:b] for a, b in tokens.spans(path)))
-            shown = hide_addresses(path[:200])
-            examples.append(SplitUrl(shown, video, rendition, at if rendition else None, token))
-        return examples
 
     def _note_columns(self, cells: Cells) -> None:
         notes, s = cells.file.report.notes, self._settings
@@ -294,27 +270,6 @@ def _key_ignores(
         urls.add(url(fetch))
         files.add(file(fetch))
     return sum(hits) >= max(FEWEST_HITS, 0.2 * len(hits))
-
-
-def _most_varied(urls: list[SplitUrl]) -> list[SplitUrl]:
-    """Choose a few, of different videos: first a segment, then other kinds of file."""
-    chosen: list[SplitUrl] = []
-
-    def merit(url: SplitUrl) -> tuple[bool, ...]:
-        kind = extension(url.path)
-        is_new_kind = all(kind != extension(other.path) for other in chosen)
-        is_new_video = all(url.video != other.video for other in chosen)
-        return (
-            bool(chosen) or url.position is not None,
-            is_new_video,
-            kind not in PLAYLIST_TYPES,
-            is_new_kind,
-            url.position is not None,
-        )
-
-    while urls and len(chosen) < URLS_SHOWN and merit(best := max(urls, key=merit))[1]:
-        chosen.append(best)
-    return chosen
 
 
 def _distinct(keys: Ints) -> int:

@@ -273,3 +273,8 @@ def test_hits_show_that_the_key_has_no_token(read, layout, key_has_token):
     result = read(text, parts=True)
     assert bool(result.trace.findings()) == key_has_token
     assert key_has_token or "token," not in result.warnings
+
+
+def test_numbered_videos_that_are_played_in_turn_are_no_positions(read):
+    feed = [f"/v/{video}/seg-{n}.ts" for video in range(1, 9) for n in range(3)]
+    assert len(set(read(played([feed] * 3), partial=True).video)) == 8
