@@ -246,6 +246,9 @@ class CacheSettings(Struct, frozen=True, kw_only=True):
                 raise ValueError(f"--parts needs {place} in bytes, such as 500GB, not {text!r}")
         if self.write_budget is not None:
             parse_write_budget(self.write_budget)
+        for edge in ("", *self.edge_capacity, *self.edge_min_uses):
+            if self.min_uses_of(edge) > 1 and not self.capacity_of(edge).in_bytes:
+                raise ValueError("--min-uses needs a capacity in bytes, such as 500GB")
         self._check_shields()
 
     def _check_shields(self) -> None:

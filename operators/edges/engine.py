@@ -65,7 +65,7 @@ class Engine(Persistent, ABC, Generic[E, V]):
     def cutoff(self, edge: int) -> float:
         """Return the priority that an admission must beat."""
         keys = self.storage.heap_keys[self.storage.heap_of(edge)]
-        return max(keys[0], 0.0) if len(keys) else 0.0
+        return max(keys[0] if len(keys) else 0.0, self.storage.edges.records["cutoff"][edge])
 
     def rough_priorities(self, edge: int) -> Floats:
         """Return the priorities of an edge's heap, as of their last review."""

@@ -77,13 +77,16 @@ class EdgeGroup(Persistent):
     def resume(self, now: float) -> Iterator[Published]:
         """Call once after a start. Apply changed settings, and publish what each edge holds."""
         self.names, edges = self._edges.names().tolist(), self._edges.records
-        before, rules = edges[["capacity", "in_bytes"]].copy(), self._rules
+        before, rules = edges[["capacity", "in_bytes", "min_uses"]].copy(), self._rules
         self._set_capacities(0)
         ranked_by = [rules.saves_bytes, rules.default_size]
-        differs = (edges[["capacity", "in_bytes"]] != before) | (self.ranked_by != ranked_by)
+        differs = (edges[["capacity", "in_bytes", "min_uses"]] != before) | (
+            self.ranked_by != ranked_by
+        )
         self.ranked_by = ranked_by
-        for name in ("write_credit", "write_price", "earnings", "usual_cutoff"):
+        for name in ("write_credit", "write_price", "earnings", "cutoff", "usual_cutoff"):
             edges[name][differs] = 0  # their units may have changed
+        edges["written_by_tick"][differs] = edges["bytes_written"][differs]
         self.storage.open()
         self.engine.resume(differs, now)
         yield from self._publish_changes(self._no_events(), now)
@@ -150,6 +153,7 @@ class EdgeGroup(Persistent):
         edges = self._edges.records
         for number, name in enumerate(self.names[first:], first):
             edges["capacity"][number], edges["in_bytes"][number] = self._cache.capacity_of(name)
+            edges["min_uses"][number] = self._cache.min_uses_of(name)
 
     def _events(self, updates: Updates, order: Ints, numbers: Ints) -> EdgeEvents:
         by_edge, bounds = grouped(numbers, len(self.names))

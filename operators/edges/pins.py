@@ -9,10 +9,7 @@ from operators.edges.tables import mark_changed
 from operators.model.arrays import Ints, Records
 from operators.records import ALL_EDGES
 from operators.stream.names import Names
-from operators.stream.record import (
-    NONE,
-    Record,
-)
+from operators.stream.record import NONE, Record
 from operators.stream.snapshots import Persistent
 from operators.stream.table import NamedTable, pair_keys
 from operators.stream.updates import Pins

@@ -7,9 +7,7 @@ import numpy as np
 from operators.edges.engine import AnyEngine
 from operators.model.arrays import Floats, Ints
 from operators.stream.key_groups import grouped
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.snapshots import Persistent
 
 SHORTLIST_PER_HELD = 4

@@ -22,9 +22,7 @@ from operators.model.kernels import PHI
 from operators.model.timing import AgeModel
 from operators.presets import first_model
 from operators.settings import CacheSettings, ModelSettings
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Persistent, Snapshot
 from operators.stream.table import NamedTable, grown, renumbered

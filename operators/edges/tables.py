@@ -17,6 +17,10 @@ from operators.stream.heap import Heap
 from operators.stream.record import NONE, Float32, Int8, Named, Record, Row, Rows, columns
 from operators.stream.schedule import History
 
+# Under --min-uses this share of the capacity stays unwanted, beside what lies above FULL_SHARE. The
+# cache evicts from it, and the less there is, the more often the agent must refresh the rest.
+SELECTIVE_RESERVE = 0.02
+
 
 class Totals(Record):
     """Each is a field of `EdgeTotals`."""
@@ -41,8 +45,10 @@ class Edge(History, Totals, Disk, Named):
     next_refit: float = np.inf
     last_refit: float = -np.inf
     tick_requests: int = 0
-    recent_requests: float = 0.0  # these two decay over a day
+    recent_requests: float = 0.0  # these three decay over a day
     recent_hours: float = 0.0
+    recent_written: float = 0.0
+    written_by_tick: int = 0  # `bytes_written` at its last tick
     # The ranking.
     in_bytes: bool = False  # the unit of `capacity` and `used`; otherwise it is videos
     used: int = 0  # by what is wanted
@@ -52,7 +58,9 @@ class Edge(History, Totals, Disk, Named):
     horizon: float = 0.0
     review_credit: int = 0
     reviewed_at: float = 0.0
+    cutoff: float = 0.0  # the priority of what was last let go, if the engine keeps track
     usual_cutoff: float = 0.0  # the priority that an admission has needed lately
+    turnover: float = 0.0  # under --min-uses, the hours in which it writes its capacity
     prefetch_credit: float = 0.0
     prefetch_margin: float = 0.1  # as a share of the weakest held video's priority
     # See `write_budget.py`.
@@ -215,6 +223,12 @@ class EdgeEvents(NamedTuple):
     scheduled: Floats  # these two are filled in as the updates are kept
     timing_class: Ints
     sparing: bool  # whether a refresh is published only for a held video
+
+
+@inlined
+def is_selective(edge: Edge) -> bool:
+    """Whether the cache stores only some misses, so that a part must be wanted before its miss."""
+    return edge.min_uses > 1
 
 
 @inlined

@@ -6,9 +6,7 @@ from operators.presets import stored_columns
 from operators.records import Requests
 from operators.settings import ModelSettings
 from operators.stream.names import Names
-from operators.stream.record import (
-    Named,
-)
+from operators.stream.record import Named
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import History
 from operators.stream.snapshots import Snapshot

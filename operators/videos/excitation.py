@@ -10,25 +10,12 @@ import numpy as np
 
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
-from operators.model.kernels import (
-    BETA,
-    CORRECTED,
-    PHI,
-    decay,
-    decayed,
-    excite,
-    kernel,
-    restrain,
-)
+from operators.model.kernels import BETA, CORRECTED, PHI, decay, decayed, excite, kernel, restrain
 from operators.model.preload import AHEAD, preload
 from operators.model.timing import MIN_INTERVAL
 from operators.stream import heap
 from operators.stream.heap import Heap
-from operators.stream.record import (
-    NONE,
-    Named,
-    Rows,
-)
+from operators.stream.record import NONE, Named, Rows
 from operators.stream.schedule import HOUR
 from operators.stream.updates import (
     IDLE,

@@ -19,9 +19,7 @@ from operators.settings import CacheSettings, ModelSettings
 from operators.stream import schedule
 from operators.stream.hashing import keys_of
 from operators.stream.heap import HeapStore
-from operators.stream.record import (
-    Named,
-)
+from operators.stream.record import Named
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import HOUR, History
 from operators.stream.snapshots import Persistent

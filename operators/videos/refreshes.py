@@ -18,11 +18,7 @@ from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
 from operators.settings import CacheSettings, ModelSettings, parse_capacity
-from operators.stream.record import (
-    NONE,
-    Record,
-    Rows,
-)
+from operators.stream.record import NONE, Record, Rows
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
 from operators.stream.table import NamedTable

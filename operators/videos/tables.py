@@ -2,14 +2,7 @@
 
 import numpy as np
 
-from operators.stream.record import (
-    NONE,
-    Float32,
-    Int32,
-    Keyed,
-    Named,
-    Row,
-)
+from operators.stream.record import NONE, Float32, Int32, Keyed, Named, Row
 
 
 class Video(Named):

@@ -7,10 +7,7 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
-from operators.stream.record import (
-    Keyed,
-    Rows,
-)
+from operators.stream.record import Keyed, Rows
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
 from operators.stream.snapshots import Persistent

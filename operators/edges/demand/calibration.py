@@ -11,9 +11,7 @@ from operators.edges.tables import Edge, EdgeView
 from operators.model.compiled import inlined
 from operators.model.kernels import decayed, kernel
 from operators.model.timing import STEPS, write_calibration
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 
 SEEN, EXPECTED = range(2)

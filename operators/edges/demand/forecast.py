@@ -122,12 +122,12 @@ def add_timing(cache: EdgeView, video: Video) -> None:
 
 
 @inlined
-def end_review(cache: EdgeView, cutoff: float, now: float) -> None:
-    """Call when the heap has its new keys. `cutoff` is the engine's own bar for admission."""
+def end_review(cache: EdgeView, now: float) -> None:
+    """Call when the heap has its new keys."""
     edge, held = cache.edge, cache.held
     heap.reorder(held)
     if edge.held and held.keys[0] < math.inf:
-        edge.usual_cutoff += (max(held.keys[0], cutoff) - edge.usual_cutoff) / 10
+        edge.usual_cutoff += (max(held.keys[0], edge.cutoff) - edge.usual_cutoff) / 10
     edge.review_credit, edge.reviewed_at = 0, now
 
 

@@ -35,9 +35,7 @@ from operators.model.timing import (
     step_of,
     write_outlook,
 )
-from operators.stream.record import (
-    columns,
-)
+from operators.stream.record import columns
 from operators.stream.schedule import HOUR
 from operators.stream.updates import IDLE, INTERVAL, INTERVAL_BEFORE
 

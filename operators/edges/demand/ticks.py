@@ -5,16 +5,17 @@ import math
 import numpy as np
 
 from operators.edges.demand.rhythms import look_ahead
-from operators.edges.tables import Edge, EdgeArrays, EdgeEvents
+from operators.edges.tables import Edge, EdgeArrays, EdgeEvents, is_selective
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled
 from operators.model.kernels import kernel_integral
 from operators.stream import schedule
-from operators.stream.record import (
-    Rows,
-)
+from operators.stream.record import Rows
 from operators.stream.schedule import DAY, HOUR
 from operators.stream.updates import NEGATIVE, REQUEST
+
+# Under --min-uses contents stay far longer, and a horizon that long would miss every short trend.
+SELECTIVE_HORIZON = 0.15
 
 
 @compiled
@@ -61,12 +62,17 @@ def tick(group: EdgeArrays, numbers: Ints, now: float) -> None:
         left = math.exp(-hours / 24)
         edge.recent_requests = edge.recent_requests * left + edge.tick_requests
         edge.recent_hours = edge.recent_hours * left + hours
-        edge.last_tick, edge.tick_requests = now, 0
+        edge.recent_written = edge.recent_written * left + edge.bytes_written - edge.written_by_tick
+        edge.last_tick, edge.tick_requests, edge.written_by_tick = now, 0, edge.bytes_written
         edge.next_tick = schedule.next_tick(edge, now, rules.tick)
         if now >= edge.next_refit:
             edge.next_refit = schedule.next_refit(edge, now, rules.refit_window)
+        edge.turnover = edge.capacity * edge.recent_hours / max(edge.recent_written, 1)
+        edge.turnover = min(edge.turnover, rules.longest_horizon)
         if rules.pooled and edge.recent_requests > 0 and edge.recent_hours > 0:
             turnover = edge.held / (edge.recent_requests / edge.recent_hours)
+            if is_selective(edge):
+                turnover = SELECTIVE_HORIZON * edge.turnover
             edge.horizon = horizon = min(rules.horizon * turnover, rules.longest_horizon)
             for k, rate in enumerate(group.model.rates):
                 group.means[number, k] = kernel_integral(rate, horizon) / horizon if horizon else 1

@@ -11,11 +11,7 @@ from operators.model.arrays import Floats, Ints, Records
 from operators.model.compiled import compiled, inlined
 from operators.stream.key_groups import grouped, without_empty
 from operators.stream.names import LONGEST
-from operators.stream.record import (
-    NONE,
-    Named,
-    Rows,
-)
+from operators.stream.record import NONE, Named, Rows
 from operators.stream.table import NamedTable, taken
 
 MESSAGE_BYTES = 800_000  # brokers take 1 MB by default

@@ -6,13 +6,7 @@ import numpy as np
 
 from operators.edges.engine import AnyEngine
 from operators.edges.output.changes import bounds_of
-from operators.edges.output.decisions import (
-    Bounds,
-    EdgeContents,
-    NegativeEvents,
-    Tick,
-    TopVideos,
-)
+from operators.edges.output.decisions import Bounds, EdgeContents, NegativeEvents, Tick, TopVideos
 from operators.edges.tables import EdgeArrays, model_of
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled

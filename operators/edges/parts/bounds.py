@@ -7,22 +7,11 @@ renditions are appended to the pending changes, from which
 
 import numpy as np
 
-from operators.edges.parts.tables import (
-    PartArrays,
-    PartEdge,
-    PartVideo,
-    first_position,
-)
-from operators.edges.tables import (
-    ChangeList,
-    append_change,
-)
+from operators.edges.parts.tables import PartArrays, PartEdge, PartVideo, first_position
+from operators.edges.tables import ChangeList, append_change
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled, inlined
-from operators.stream.record import (
-    NONE,
-    Rows,
-)
+from operators.stream.record import NONE, Rows
 
 
 @inlined

@@ -12,8 +12,16 @@ wanted and has only just left, and shrinks with each such miss of a part that wa
 from operators.edges import write_budget
 from operators.edges.cache_model import disk
 from operators.edges.cache_model.disk import NO_QUEUE, OWNED, QUEUED, SPARE
-from operators.edges.parts.tables import Part, PartArrays, PartEdge, PartGroup, PartVideo, is_ghost
-from operators.edges.tables import EdgeRules
+from operators.edges.parts.tables import (
+    NEVER,
+    Part,
+    PartArrays,
+    PartEdge,
+    PartGroup,
+    PartVideo,
+    is_ghost,
+)
+from operators.edges.tables import EdgeRules, is_selective
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
 from operators.settings import HOLD_SECONDS, SHORTEST_HOLD_SECONDS
@@ -25,26 +33,60 @@ MOST_RESERVE = 0.5  # of the capacity
 
 
 @inlined
-def store(rules: EdgeRules, edge: PartEdge, tables: PartArrays, number: int, now: float) -> None:
-    """Put a part that has just missed on the disk."""
-    part = tables.parts.rows[number]
-    if is_ghost(edge, part) and not rules.has_budget:
-        step = RESERVE_STEP * (-part.size if part.was_wanted else part.size)
-        edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
-    part.was_wanted = False
-    part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
-    _stop_lingering(edge, tables, number)
-    disk.store(edge, tables.parts, number, part.size)
-    left = kernel(1 / (rules.delay + SHORTEST_HOLD_SECONDS), now - edge.missed_at)
-    edge.undecided, edge.missed_at = edge.undecided * left + part.size, now
-    edge.usual_undecided += (edge.undecided - edge.usual_undecided) / 256
+def is_prepared(
+    rules: EdgeRules, video: PartVideo, tables: PartArrays, stretch: int, now: float
+) -> bool:
+    """Whether the decisions that have reached the cache want a part of this stretch or video."""
+    if stretch != NONE:
+        return tables.stretches[stretch].wanted != (now <= tables.stretches[stretch].acts_at)
+    if video.place != NONE:
+        return now > video.admitted_at + rules.delay
+    return now <= video.evicted_at + rules.delay
 
 
 @inlined
-def note_write(rules: EdgeRules, edge: PartEdge, size: int) -> None:
-    """Count bytes that are wanted as written. A negative size takes that back."""
-    edge.bytes_written += size
-    write_budget.note_write(rules, edge, size)
+def miss(
+    rules: EdgeRules,
+    edge: PartEdge,
+    tables: PartArrays,
+    number: int,
+    size: int,
+    prepared: bool,
+    now: float,
+) -> bool:
+    """Let the cache take a miss. Return whether it has stored the part."""
+    part = tables.parts.rows[number]
+    if is_ghost(edge, part) and (is_selective(edge) or not rules.has_budget):
+        step = RESERVE_STEP * (-size if part.was_wanted else size)
+        edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
+        part.dropped_before = NEVER
+    part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
+    _stop_lingering(edge, tables, number)
+    if not disk.miss(edge, tables.parts, number, size, prepared):
+        disk.enqueue(edge, tables.parts, number, SPARE)
+        return False
+    part.was_wanted = False
+    left = kernel(1 / (rules.delay + SHORTEST_HOLD_SECONDS), now - edge.missed_at)
+    edge.undecided, edge.missed_at = edge.undecided * left + size, now
+    edge.usual_undecided += (edge.undecided - edge.usual_undecided) / 256
+    return True
+
+
+@inlined
+def note_write(rules: EdgeRules, edge: PartEdge, size: int, wanted: bool) -> None:
+    """Count a part that was stored. Without --min-uses, only wanted ones count."""
+    if wanted:
+        write_budget.note_write(rules, edge, size)
+    elif is_selective(edge):
+        write_budget.note_unwanted_write(rules, edge, size)
+    edge.bytes_written += size if wanted or is_selective(edge) else 0
+
+
+@inlined
+def note_admission(rules: EdgeRules, edge: PartEdge, size: int) -> None:
+    """Count stored parts that have become wanted. A negative size takes that back."""
+    if not is_selective(edge):
+        note_write(rules, edge, size, True)
 
 
 @inlined
@@ -71,7 +113,7 @@ def uncount(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int) -
     else:
         owner = tables.stretches[part.stretch]
         owner.first_part = removed(links, OWNED, owner.first_part, number)
-    part.counted, part.stretch = False, NONE
+    part.counted, part.stretch, part.wanted = False, NONE, False
 
 
 @inlined
@@ -117,7 +159,8 @@ def make_room(group: PartGroup, edge: PartEdge, tables: PartArrays, now: float) 
     while edge.first_lingering != NONE and parts[edge.first_lingering].missed_at < kept_since:
         number, part = edge.first_lingering, parts[edge.first_lingering]
         _stop_lingering(edge, tables, number)
-        if not part.wanted:
+        # A wanted one stays counted for its next miss, unless only stored parts take room.
+        if not part.wanted or is_selective(edge):
             video = group.videos[part.video]
             # What was seen of a video fades with its parts; see `trust` in `hit_density.py`.
             video.audience *= 1 - part.size / max(video.size, part.size)
@@ -136,8 +179,11 @@ def merge_stretches(group: PartGroup, tables: PartArrays) -> None:
 
 @inlined
 def _drop(edge: PartEdge, tables: PartArrays, number: int) -> None:
-    """Take a part off the disk. A wanted one stays counted, as its next miss brings it back."""
+    """Take a part or its key out of the cache."""
     part = tables.parts.rows[number]
+    if part.uses:
+        disk.drop(edge, tables.parts, number)
+        return
     if part.on_disk:
         disk.drop(edge, tables.parts, number)
         part.was_wanted |= part.wanted

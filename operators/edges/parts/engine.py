@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from operators.edges.cache_model.sampled import MeteredFetches
 from operators.edges.engine import Engine, Holdings
 from operators.edges.output.decisions import REACH_PERCENTS
 from operators.edges.parts import admission, bounds, contents, loop, ranking, stretches
@@ -44,14 +45,19 @@ class PartEngine(Engine[PartEdge, PartVideo]):
             contents.merge_stretches(*self._arrays())
             self.tables.forget_stretches(np.zeros(len(videos), np.bool_))
             videos["least_reach"], changed[:] = np.inf, True
-        self.storage.edges.records["cutoff"][changed] = 0  # its unit may have changed
+            self.storage.edges.records["cutoff"] = 0
+        edges = self.storage.edges.records
+        edges["yielded"][changed] = edges["shortfall"][changed] = edges["compared"][changed] = 0
         self.review(np.flatnonzero(changed), now, reload=True)
         self._flush_decisions(np.empty(0, np.int64), np.flatnonzero(changed), now)
 
     def process(self, events: EdgeEvents, fetches: Fetches, chosen: Ints, more: Ints) -> None:
+        assert isinstance(fetches, MeteredFetches)
         asked = self.tables.look_up(fetches, chosen, self.storage.rules.default_size)
         candidates = self.storage.edges.records["candidates"]
-        self.storage.begin_step(events, np.diff(asked.bounds) + candidates + more)
+        self.storage.begin_step(
+            events, np.diff(asked.bounds) + np.diff(events.bounds) + candidates + more
+        )
         done = np.zeros((len(candidates), 2), np.int64)
         while not loop.process(*self._arrays_with_room(), events, asked, done):
             pass
@@ -74,9 +80,6 @@ class PartEngine(Engine[PartEdge, PartVideo]):
     def candidate_priorities(self, rows: Ints, now: float) -> Floats:
         ranking.update_reaches(*self._arrays(), rows)
         return self.priorities(rows, now)
-
-    def cutoff(self, edge: int) -> float:
-        return max(super().cutoff(edge), self.storage.edges.records["cutoff"][edge])
 
     def rough_priorities(self, edge: int) -> Floats:
         if not self._partial:

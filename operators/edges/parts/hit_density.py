@@ -17,19 +17,11 @@ leave the disk.
 
 import math
 
-from operators.edges.parts.tables import (
-    REACH_CLASSES,
-    REACHED,
-    VIEWINGS,
-    Part,
-    PartVideo,
-)
+from operators.edges.parts.tables import REACH_CLASSES, REACHED, VIEWINGS, Part, PartVideo
 from operators.model.arrays import Floats
 from operators.model.compiled import inlined
 from operators.model.kernels import decayed, kernel, octave
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 
 # A viewer who has fetched nothing for about this long has probably left.

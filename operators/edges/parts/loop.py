@@ -10,7 +10,17 @@ from operators.edges import write_budget
 from operators.edges.cache_model import disk
 from operators.edges.cache_model.disk import USED
 from operators.edges.demand import forecast
-from operators.edges.parts import admission, bounds, contents, hit_density, ranking, stretches
+from operators.edges.parts import (
+    admission,
+    bounds,
+    contents,
+    eviction,
+    fallback,
+    hit_density,
+    ranking,
+    selection,
+    stretches,
+)
 from operators.edges.parts.tables import (
     PartArrays,
     PartGroup,
@@ -19,18 +29,12 @@ from operators.edges.parts.tables import (
     PartView,
     is_followed,
 )
-from operators.edges.tables import (
-    EdgeEvents,
-    mark_changed,
-    view_of,
-)
+from operators.edges.tables import EdgeEvents, is_selective, mark_changed, view_of
 from operators.model.arrays import Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.preload import AHEAD, preload
 from operators.stream.linked_lists import AFTER, BEFORE
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.updates import REQUEST
 
 
@@ -113,6 +117,10 @@ def _update(cache: PartView, tables: PartArrays, events: EdgeEvents, i: int) -> 
         if not ranking.has_wanted_stretches(video):
             hit_density.note_viewings(tables.whole_reach[cache.number], video, count, now)
     forecast.take_update(cache, events, i)
+    if events.kind[i] == REQUEST:
+        fallback.note_viewings(cache.edge, count)
+        if is_selective(cache.edge) and video.first_stretch != NONE:
+            selection.consider_stretches(cache, tables, row, NONE, now)
 
 
 @inlined
@@ -126,7 +134,7 @@ def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -
     if not size or size > edge.capacity:
         return
     is_new = number != NONE and tables.stretches[number].video == NONE
-    if is_new and not stretches.link(video, row, tables, number):
+    if is_new and not stretches.link(video, row, tables, number, now):
         number = NONE
     contents.make_room(group, edge, tables, now)
     if number == NONE and part.on_disk:
@@ -134,6 +142,8 @@ def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -
     elif number == NONE:
         age = now - part.missed_at if is_followed(edge, part, now) else np.inf
         hit_density.note_miss(video, age)
+    baseline = fetches.baseline_weight[j], fetches.baseline_hit[j]
+    fallback.note_fetch(edge, size, part.on_disk, *baseline)
     _serve(cache, tables, video, fetches.part[j], number, size, now)
     if number != NONE:
         stretch, curve = tables.stretches[number], tables.stretch_reach[cache.number]
@@ -145,9 +155,12 @@ def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -
     elif not ranking.has_wanted_stretches(video):
         hit_density.update_reach(tables.whole_reach[cache.number], video)
         if video.place == NONE and video.first_stretch == NONE:
-            admission.consider_video(cache, tables, row, now)
+            if is_selective(edge):
+                selection.consider_video(cache, tables, row, now)
+            else:
+                admission.consider_video(cache, tables, row, now)
     if not part.wanted:
-        admission.note_refusal(edge, size)
+        eviction.note_refusal(group.rules, edge, tables, size)
     contents.make_room(group, edge, tables, now)
 
 
@@ -175,14 +188,15 @@ def _serve(
     if part.counted:
         size = max(size, part.size)  # an aborted response is smaller than its part
         contents.uncount(edge, video, tables, number)
-    part.size = size
-    contents.count(edge, video, tables, number, stretch)
     if stored:
-        edge.stored += size - stored
+        disk.resize(edge, part, size)
     else:
-        contents.store(rules, edge, tables, number, now)
+        prepared = contents.is_prepared(rules, video, tables, stretch, now)
+        if not contents.miss(rules, edge, tables, number, size, prepared, now):
+            return
+    contents.count(edge, video, tables, number, stretch)
+    contents.note_write(rules, edge, size - stored, part.wanted)
     if part.wanted:
-        contents.note_write(rules, edge, size - stored)
         mark_changed(cache.group, part.video)
     else:
         contents.make_spare(rules, edge, tables, number, now)

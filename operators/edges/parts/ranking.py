@@ -84,7 +84,7 @@ def note_viewing(cache: PartView, tables: PartArrays, row: int, now: float) -> N
 
 @inlined
 def has_wanted_stretches(video: PartVideo) -> bool:
-    """Whether any wanted stretch has parts, as otherwise there is no least reach among them."""
+    """Whether any stretch ranks it, as otherwise there is no least reach among them."""
     return video.least_reach < np.inf
 
 
@@ -149,4 +149,4 @@ def _review(cache: PartView, tables: PartArrays, now: float) -> None:
         if not has_wanted_stretches(video):
             update_reach(tables.whole_reach[cache.number], video)
         held.keys[place] = priority_of(rules, video, video.expected, now)
-    forecast.end_review(cache, cache.edge.cutoff, now)
+    forecast.end_review(cache, now)

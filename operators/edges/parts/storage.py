@@ -3,6 +3,7 @@
 import numpy as np
 
 from operators.edges.cache_model.disk import LIST_HEADS, Entries, no_links
+from operators.edges.cache_model.sampled import MeteredFetches
 from operators.edges.parts.tables import (
     BLOCK_BITS,
     Part,
@@ -18,10 +19,7 @@ from operators.edges.parts.tables import (
 from operators.model.arrays import Flags, Ints
 from operators.model.compiled import compiled
 from operators.stream.key_groups import grouped
-from operators.stream.record import (
-    NONE,
-    Rows,
-)
+from operators.stream.record import NONE, Rows
 from operators.stream.snapshots import Persistent
 from operators.stream.table import NamedTable, Table, pair_keys, renumbered
 from operators.stream.updates import Fetches
@@ -56,7 +54,7 @@ class PartStorage(Persistent):
             self._partial,
         )
 
-    def look_up(self, fetches: Fetches, chosen: Ints, default_size: int) -> PartRequests:
+    def look_up(self, fetches: MeteredFetches, chosen: Ints, default_size: int) -> PartRequests:
         """Find or add the rows that the chosen fetches refer to."""
         f, videos, edges = fetches, self._videos, self._edges.records
         pairs = pair_keys(f.video_key.take(chosen), f.edge_key.take(chosen))
@@ -71,7 +69,10 @@ class PartStorage(Persistent):
             _write_blocks(edges, videos.records, rows.take(placed), position.take(placed), blocks)
             stretch[placed] = self._stretches_of(f, chosen.take(placed), pairs.take(placed), blocks)
         parts, _ = self.parts.add(pair_keys(part, pairs))
-        return PartRequests(bounds, f.due.take(chosen), size, rows, parts, stretch, position)
+        baseline = f.baseline_weight.take(chosen), f.baseline_hit.take(chosen)
+        return PartRequests(
+            bounds, f.due.take(chosen), size, rows, parts, stretch, position, *baseline
+        )
 
     def sweep(self, now: float) -> None:
         """If the table has doubled, drop the rows that no later decision depends on."""
@@ -90,9 +91,9 @@ class PartStorage(Persistent):
         return len(videos) > limit and bool(np.count_nonzero(videos != NONE) > limit)
 
     def videos_in_use(self) -> Flags:
-        """Mark the videos that have a part on the disk, or one that is counted."""
+        """Mark the videos that have a key in the cache, or a part that is counted."""
         in_use, parts = np.zeros(len(self._videos.records), np.bool_), self.parts.records
-        in_use[parts["video"][parts["counted"]]] = True
+        in_use[parts["video"][parts["counted"] | (parts["uses"] > 0)]] = True
         in_use[self.stretches.records["video"][self.stretches.records["is_candidate"]]] = True
         return in_use
 
@@ -183,4 +184,6 @@ def _mark_meaningful(
 ) -> None:
     for i in range(len(parts)):
         part, edge = parts[i], edges[videos[parts[i].video].edge]
-        wanted[i] = part.counted or is_followed(edge, part, now) or is_ghost(edge, part)
+        wanted[i] = (
+            part.counted or part.uses > 0 or is_followed(edge, part, now) or is_ghost(edge, part)
+        )

@@ -11,8 +11,11 @@ edge's average for the block, times the rendition's popularity, is a prior that 
 counts then shift.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from operators.edges import write_budget
 from operators.edges.parts.tables import (
     REACHED,
     VIEWINGS,
@@ -23,16 +26,12 @@ from operators.edges.parts.tables import (
     Rendition,
     Stretch,
 )
-from operators.edges.tables import (
-    EdgeRules,
-)
+from operators.edges.tables import EdgeRules, is_selective
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import COUNT
 from operators.model.preload import AHEAD, preload
-from operators.stream.record import (
-    NONE,
-)
+from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 
 # A video's further stretches go with the video. Only names with a token in them get this far.
@@ -46,11 +45,20 @@ STRETCH_MEMORY, RENDITION_MEMORY, BLOCK_MEMORY = 256.0, 4096.0, 32_768.0
 # to any wait for them, as a stretch is not released the moment that they have passed.
 PATIENCE, LEAST_WAIT = 2.5, 2.0
 UNSTEADY = 0.3  # the chance that a viewer who has just switched to a rendition stays in it
+NAMING_SECONDS = 1.0  # until the agent can name the keys of a rendition that is new to it
 STALENESS = 0.95  # see `note_viewings`
 
 
+class Viewers(NamedTuple):
+    """Those who are under way in one stretch."""
+
+    number: float
+    at: int  # their position
+    reach: float  # the average there
+
+
 @inlined
-def link(video: PartVideo, row: int, tables: PartArrays, number: int) -> bool:
+def link(video: PartVideo, row: int, tables: PartArrays, number: int, now: float) -> bool:
     """Put a new stretch in its video's list, if there is room.
 
     It starts out wanted or not as consumers take it to be: like the stretch before it in its
@@ -74,9 +82,11 @@ def link(video: PartVideo, row: int, tables: PartArrays, number: int) -> bool:
         stretches[previous].next = number
     else:
         video.first_stretch = number
+    if new.wanted:
+        new.acts_at = now + NAMING_SECONDS
     for neighbour in (following, previous):
         if neighbour != NONE and stretches[neighbour].rendition == new.rendition:
-            new.wanted = stretches[neighbour].wanted
+            new.wanted, new.acts_at = stretches[neighbour].wanted, stretches[neighbour].acts_at
     return True
 
 
@@ -167,7 +177,7 @@ def appraise(
 ) -> float:
     """Work out the priority of each stretch in the rendition of stretch `number`.
 
-    Return the least of those that are wanted and have parts, or infinity.
+    Return the least of those that rank the video, or infinity.
     """
     while before(tables, number) != NONE:
         number = before(tables, number)
@@ -176,7 +186,7 @@ def appraise(
     pace = rendition.seconds / rendition.advance / HOUR if rendition.advance else 0.0
     start, rate, weakest = tables.stretches[number].lowest, max(video.expected, 1e-12), np.inf
     average = _average_reach(curve[tables.stretches[number].block])
-    behind, behind_at, behind_reach = 0.0, 0, 1.0  # the nearest viewers under way
+    nearest = second = Viewers(0.0, 0, 1.0)  # behind the stretch
     while number != NONE:
         stretch = tables.stretches[number]
         preload(tables.stretches, number + AHEAD)
@@ -187,20 +197,26 @@ def appraise(
         reach /= 1 + rate * reach * (middle - start) * pace  # the lag
         viewers, under_way = _viewers(edge, stretch, now), 0.0
         inside = min(viewers, 2) * (1.0 if stretch.steady else UNSTEADY)
-        if behind:
-            wait = (middle - behind_at) * pace + least_wait
-            under_way = behind * min(average / behind_reach, 1) / wait
+        if nearest.number:
+            under_way = _arrivals(nearest, average) / ((middle - nearest.at) * pace + least_wait)
         if _is_recent(edge, stretch.trailed_at, now) and (stretch.wanted or viewers > 1):
             unread = min((stretch.highest - stretch.trailing) / max(span, 1), 1.0)
             under_way = max(under_way, inside * unread / (span * pace + least_wait))
         scale = 1.0 if rules.saves_bytes else 1 / max(stretch.part_size, 1)
+        if is_selective(edge):
+            hits, lag = _followers(stretch, viewers, nearest, second, average)
+            wait, usual = max(lag, 0) * pace + least_wait, rate * reach
+            rent = max(edge.cutoff / scale - usual, 0) * wait  # the hits that its room forgoes
+            stretch.gain = write_budget.gain(edge, usual, usual * scale) + max(hits - rent, 0)
+            if not stretch.size:
+                under_way = hits / wait
         stretch.priority, stretch.reach = (rate * reach + under_way) * scale, reach * scale
-        stretch.followed, video.reach = behind > 0, max(video.reach, stretch.reach)
-        if stretch.wanted and stretch.size:
+        stretch.followed, video.reach = nearest.number > 0, max(video.reach, stretch.reach)
+        if ranks_video(edge, stretch):
             weakest = min(weakest, stretch.priority)
             video.least_reach = min(video.least_reach, stretch.reach)
-        if viewers and (stretch.steady or not behind):
-            behind, behind_at, behind_reach = inside, stretch.latest, average
+        if viewers and (stretch.steady or not nearest.number):
+            second, nearest = nearest, Viewers(inside, int(stretch.latest), float(average))
         number = after(tables, number)
     return weakest
 
@@ -264,9 +280,40 @@ def update_furthest(
 
 
 @inlined
+def ranks_video(edge: PartEdge, stretch: Stretch) -> bool:
+    """Whether it counts for its video's rank: it is wanted, and takes room or may cost a write."""
+    return stretch.wanted and (stretch.size > 0 or is_selective(edge))
+
+
+@inlined
+def _arrivals(viewers: Viewers, reach: float) -> float:
+    """Return how many of these will get to where the average reach is `reach`."""
+    return viewers.number * min(reach / viewers.reach, 1)
+
+
+@inlined
+def _followers(
+    stretch: Stretch, inside: int, nearest: Viewers, second: Viewers, reach: float
+) -> tuple[float, int]:
+    """Return the hits by viewers under way on parts that the first of them is yet to store.
+
+    Also return by how many positions they follow that one.
+    """
+    if inside > 1:  # half of what is stored from now on is ahead of both
+        return max(_arrivals(nearest, reach), 0.5), (stretch.highest - stretch.lowest) // 2
+    if inside:
+        return _arrivals(nearest, reach), stretch.latest - nearest.at
+    if nearest.number > 1:
+        return _arrivals(second, reach) + _arrivals(nearest, reach) * (1 - 1 / nearest.number), 0
+    return _arrivals(second, reach), nearest.at - second.at
+
+
+@inlined
 def _note_pace(edge: PartEdge, rendition: Rendition, seconds: float, advance: int) -> None:
     rendition.seconds = rendition.seconds * 0.99 + seconds
     rendition.advance = rendition.advance * 0.99 + advance
+    # The least advance lately, as viewers also skip.
+    rendition.step = min(advance, (rendition.step or advance) * 17 // 16 + 1)
     # Long intervals weigh more, so this is the pause between bursts if players fetch in bursts.
     weight = min(seconds / edge.fetch_interval, 2) / 64
     edge.fetch_interval = max(edge.fetch_interval + (seconds - edge.fetch_interval) * weight, 1.0)

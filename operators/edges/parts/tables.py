@@ -10,25 +10,16 @@ import numpy as np
 
 from operators.edges.cache_model.disk import Entries, Entry
 from operators.edges.tables import Arrays, Edge, Video, View
-from operators.model.arrays import Floats, Ints
+from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import inlined
-from operators.stream.record import (
-    NONE,
-    Float32,
-    Int8,
-    Int16,
-    Int32,
-    Keyed,
-    Named,
-    Row,
-    Rows,
-)
+from operators.stream.record import NONE, Float32, Int8, Int16, Int32, Keyed, Named, Row, Rows
 
 # A part that has left the disk is remembered this long after its last miss, to notice a viewer who
 # follows another, but only until the edge has missed this many times its capacity.
 FOLLOW_SECONDS, FOLLOW_CAPACITIES = 1800.0, 2
 # It is also remembered until this share of the capacity has left after it; see `contents.py`.
 GHOST_SHARE = 0.05
+NEVER = -(1 << 62)  # as a count of bytes
 # Each octave of positions is cut into 2 ** BLOCK_BITS blocks, and a stretch spans one block.
 BLOCK_BITS = 2
 # The counts that an edge learns reach from: by block, and by the octave of a whole video's parts.
@@ -48,9 +39,12 @@ class PartEdge(Edge):
     undecided: float = 0.0  # bytes missed within about one delay, as of `missed_at`
     usual_undecided: float = 0.0
     missed_at: float = -np.inf
+    # See `fallback.py`.
+    yielded: float = 0.0  # the room that is left to the cache's own policy
+    shortfall: float = 0.0  # the bytes by which the baseline has served more lately
+    compared: float = 0.0  # of so many
     # See `admission.py` and `bounds.py`.
     pinned_room: int = 0  # set aside for pinned videos, beyond what they hold
-    cutoff: float = 0.0
     first_listed: Row = NONE
     first_candidate: Row = NONE
     candidates: int = 0
@@ -76,7 +70,7 @@ class PartVideo(Video):
     is_listed: bool = False  # see `bounds.py`
     next_listed: Row = NONE
     reach: Float32 = 1  # if it has wanted stretches, the best one's reach
-    least_reach: Float32 = np.inf  # a lower bound on that of each wanted stretch with parts
+    least_reach: Float32 = np.inf  # a lower bound on that of each stretch that ranks it
     # See `hit_density.py`.
     trust: Float32 = 1
     viewed_size: Float32 = 0  # its `size` when its latest viewing began, if it was held
@@ -92,7 +86,7 @@ class PartVideo(Video):
 class Part(Entry):
     missed_at: float = -np.inf
     missed_before: int = 0  # the bytes that the edge had missed by then
-    dropped_before: int = -(1 << 62)  # the bytes of its kind that had left the disk when it did
+    dropped_before: int = NEVER  # the bytes of its kind that had left the disk when it did
     video: Row = NONE
     stretch: Row = NONE
     counted: bool = False  # in its owner's size and list
@@ -117,12 +111,14 @@ class Stretch(Keyed):
     first_part: Row = NONE
     next_candidate: Row = NONE
     parts: Int32 = 0
+    acts_at: float = -np.inf  # when the latest change of `wanted` reaches the cache
     part_size: Float32 = 0
     viewings: Float32 = 0  # of its video, since its lowest position was first fetched
     reached: Float32 = 0  # fetches of that position, since then
-    # These three are as of the last `stretches.appraise`.
+    # These four are as of the last `stretches.appraise`.
     priority: Float32 = 0
     reach: Float32 = np.inf  # its priority over λ, without viewers under way
+    gain: Float32 = 0  # under --min-uses, the hits that storing one of its parts gains
     followed: bool = False  # whether a viewer is behind it
     block: Int16 = 0
     viewers: Int16 = 0  # who are in it now
@@ -139,6 +135,7 @@ class Rendition(Named):
     expected: float = 0.0
     seconds: float = 0.0
     advance: float = 0.0
+    step: int = 0  # from one position to the next
 
 
 PartGroup = Arrays[PartEdge, PartVideo]
@@ -166,6 +163,8 @@ class PartRequests(NamedTuple):
     part: Ints
     stretch: Ints  # NONE for a part without a position
     position: Ints
+    baseline_weight: Ints  # as in `MeteredFetches`
+    baseline_hit: Flags
 
 
 @inlined

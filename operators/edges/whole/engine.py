@@ -4,10 +4,10 @@ import numpy as np
 
 from operators.edges.engine import Engine, Holdings
 from operators.edges.storage import EdgeStorage
-from operators.edges.tables import Edge, EdgeEvents
+from operators.edges.tables import EdgeEvents
 from operators.edges.whole import ranking
 from operators.edges.whole.hit_counter import HitCounter
-from operators.edges.whole.tables import WholeVideo
+from operators.edges.whole.tables import WholeEdge, WholeVideo
 from operators.model.arrays import Flags, Floats, Ints, Records
 from operators.settings import CacheSettings, ModelSettings
 from operators.stream.record import Named
@@ -15,15 +15,17 @@ from operators.stream.table import NamedTable
 from operators.stream.updates import Fetches
 
 
-class WholeEngine(Engine[Edge, WholeVideo]):
+class WholeEngine(Engine[WholeEdge, WholeVideo]):
     STORED = ("hit_counter",)
 
     def __init__(self, model: ModelSettings, cache: CacheSettings) -> None:
-        self.storage = EdgeStorage(model, cache, Edge, WholeVideo)
+        self.storage = EdgeStorage(model, cache, WholeEdge, WholeVideo)
         self.renditions, self.admits_misses = NamedTable(Named), model.pooled
         self.hit_counter = HitCounter(prefetches=cache.prefetch_budget > 0)
 
     def resume(self, changed: Flags, now: float) -> None:
+        edges, videos = self.storage.edges.records, self.storage.videos.records
+        videos["is_awaited"] &= edges["min_uses"][videos["edge"]] > 1
         self.hit_counter.resume(self.storage.arrays)
         self.review(np.flatnonzero(changed), now, reload=True)
 
@@ -54,6 +56,9 @@ class WholeEngine(Engine[Edge, WholeVideo]):
     def holdings(self, rows: Ints, now: float) -> Holdings:
         size = self.storage.videos.records["size"][rows]
         return Holdings(np.where(size, size, self.storage.rules.default_size))
+
+    def after_tick(self, rows: Ints, now: float) -> None:
+        ranking.charge_other_writes(self.storage.arrays)
 
     def needed(self, now: float) -> Flags:
         needed = self.storage.videos.records["serving"].copy()

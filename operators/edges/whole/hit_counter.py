@@ -80,7 +80,7 @@ class HitCounter(Persistent):
         return self.files.add(columns(group.videos)["key"][videos])[0]
 
     def _sweep(self, edges: Records, needed: Ints) -> None:
-        kept = self.files.records["on_disk"].copy()
+        kept = self.files.records["on_disk"] | (self.files.records["uses"] > 0)
         kept[needed] = True
         new_rows = self.files.keep(kept)
         for rows in (self.files.vectors("links"), *(edges[name] for name in LIST_HEADS)):
@@ -139,16 +139,20 @@ def _request(
     rules: EdgeRules, edge: Edge, files: Entries[Entry], row: int, size: int, now: float
 ) -> bool:
     _end_grace_before(edge, files, now)
+    edge.bytes_requested += size
     level, file = disk.removal_level(edge, rules.has_budget), files.rows[row]
     disk.make_room(edge, files, level, now)
     if file.on_disk:
         if file.grace_until == -np.inf:  # it was prefetched, and its size may have been a guess
             disk.resize(edge, file, size)
         disk.touch(edge, files, row)
+        edge.bytes_hit += size
         return True
     if size <= edge.capacity:
-        disk.store(edge, files, row, size)
-        disk.begin_grace(edge, files, row, now + (rules.delay + SHORTEST_HOLD_SECONDS))
+        grace_until = now + (rules.delay + SHORTEST_HOLD_SECONDS)
+        edge.bytes_written += size * disk.driven_miss(
+            edge, files, row, size, file.wanted, grace_until
+        )
         disk.make_room(edge, files, level, now)
     return False
 
@@ -176,6 +180,7 @@ def _apply_due(
             fetches = change.prefetched and pending.prefetches
             if fetches and not file.on_disk and file.size <= edge.capacity:
                 disk.store(edge, files, row, file.size)
+                edge.bytes_written += file.size
         acted += 1
     return acted
 

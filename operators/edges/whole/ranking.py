@@ -1,17 +1,27 @@
 """Ranking whole videos, and admitting each that outranks what it displaces.
 
-Held videos are in a min-heap by priority.
+Held videos are in a min-heap by priority. Under --min-uses a video is admitted if it will earn its
+write, and takes room only from its next miss, at which the cache stores it.
 """
 
 import numpy as np
 
 from operators.edges import write_budget
 from operators.edges.demand import calibration, forecast
-from operators.edges.tables import EdgeEvents, announce, note_prefetch, view_of
+from operators.edges.tables import (
+    SELECTIVE_RESERVE,
+    EdgeEvents,
+    announce,
+    is_selective,
+    note_prefetch,
+    view_of,
+)
 from operators.edges.whole.tables import WholeArrays, WholeView
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
+from operators.model.kernels import kernel
 from operators.model.preload import AHEAD, preload
+from operators.settings import FULL_SHARE
 from operators.stream import heap
 from operators.stream.record import NONE
 from operators.stream.updates import REQUEST
@@ -19,6 +29,8 @@ from operators.stream.updates import REQUEST
 # This share of a capacity in bytes is left to the misses that a cache stores before they are
 # decided. A video that is larger than it may use it, or a small cache would lose a whole video.
 FREE_SHARE = 0.015
+# Under --min-uses: how far an eviction moves the cut-off, and the use below which it also decays.
+CUTOFF_STEP, ROOMY_SHARE = 0.1, 0.8
 
 
 @compiled
@@ -38,19 +50,20 @@ def process(group: WholeArrays, events: EdgeEvents, admits_misses: bool) -> None
                 cache.edge.used -= _room(cache, row) if is_held else 0
                 video.size, video.keeps_size = events.size[i], False
                 cache.edge.used += _room(cache, row) if is_held else 0
-            if events.kind[i] == REQUEST and not is_held:
-                missed = events.events[i] * _room(cache, row)
-                write_budget.note_miss(group.rules, cache.edge, missed, now)
+            if events.kind[i] == REQUEST and (video.is_awaited or not is_held):
+                _note_miss(cache, row, events.events[i], now)
             if is_candidate:
                 _note_request(cache, row, now)
             if is_held or is_candidate:
                 forecast.take_update(cache, events, i)
             if is_held:
-                fits = _room(cache, row) <= cache.edge.capacity
+                fits = _size(cache, row) <= cache.edge.capacity
                 heap.rekey(
                     cache.held, row, _priority(cache, row, video.expected) if fits else -np.inf
                 )
                 _evict_overflow(cache, now)
+            elif is_candidate and is_selective(cache.edge):
+                _admit_before_miss(cache, row, now)
             elif is_candidate:
                 _admit(cache, row, _priority(cache, row, video.expected), 0.0, now)
 
@@ -66,6 +79,16 @@ def review(group: WholeArrays, edges: Ints, now: float, reload: bool) -> None:
                 cache.edge.used += _room(cache, row)
         _review(cache, now)
         _evict_overflow(cache, now)
+
+
+@compiled
+def charge_other_writes(group: WholeArrays) -> None:
+    """At a tick, charge the budget for what the cache has stored by its own count of uses."""
+    for number in range(len(group.edges)):
+        edge = group.edges[number]
+        if is_selective(edge):
+            write_budget.note_unwanted_write(group.rules, edge, edge.bytes_written - edge.charged)
+        edge.charged = edge.bytes_written
 
 
 @compiled
@@ -132,7 +155,7 @@ def _review(cache: WholeView, now: float) -> None:
         row, video = held.rows[place], cache.group.videos[held.rows[place]]
         forecast.add_timing(cache, video)
         held.keys[place] = _priority(cache, row, video.expected)
-    forecast.end_review(cache, 0.0, now)
+    forecast.end_review(cache, now)
 
 
 @inlined
@@ -144,7 +167,7 @@ def _admit(cache: WholeView, row: int, priority: float, margin: float, now: floa
         return False
     if edge.in_bytes and room < FREE_SHARE * edge.capacity:
         limit -= int(FREE_SHARE * edge.capacity)
-    if cache.group.rules.has_budget and priority < np.inf:
+    if cache.group.rules.has_budget and priority < np.inf and not is_selective(edge):
         weakest = held.keys[0] if edge.held else 0.0
         margin += write_budget.price(edge, weakest)
         if priority <= margin + (weakest if edge.used > limit else 0.0):
@@ -168,10 +191,50 @@ def _admit(cache: WholeView, row: int, priority: float, margin: float, now: floa
 
 
 @inlined
+def _admit_before_miss(cache: WholeView, row: int, now: float) -> None:
+    edge, video = cache.edge, cache.group.videos[row]
+    priority, required = (
+        _priority(cache, row, video.expected),
+        write_budget.required_gain(cache.group.rules, edge),
+    )
+    if (
+        _size(cache, row) <= edge.capacity
+        and write_budget.gain(edge, video.expected, priority) >= required
+    ):
+        video.is_awaited = True
+        _hold(cache, row, priority)
+        _announce(cache, row, True, now)
+        edge.review_credit += forecast.CREDIT_PER_ADMISSION
+    elif edge.used < ROOMY_SHARE * edge.capacity:  # no eviction will come to correct the cut-off
+        edge.cutoff *= kernel(CUTOFF_STEP / edge.capacity, _size(cache, row))
+
+
+@inlined
+def _note_miss(cache: WholeView, row: int, count: int, now: float) -> None:
+    rules, edge, video, size = (
+        cache.group.rules,
+        cache.edge,
+        cache.group.videos[row],
+        _size(cache, row),
+    )
+    write_budget.note_miss(rules, edge, count * size, now)
+    if video.is_awaited and now > video.admitted_at + rules.delay:
+        video.is_awaited = False
+        edge.used += size
+        edge.charged += size
+        write_budget.note_write(rules, edge, size)
+
+
+@inlined
 def _evict_overflow(cache: WholeView, now: float) -> None:
-    while cache.edge.used > cache.edge.capacity:
-        row = heap.pop(cache.held)
-        cache.edge.used -= _room(cache, row)
+    edge, limit = cache.edge, cache.edge.capacity
+    if is_selective(edge):
+        limit = int(limit * (FULL_SHARE - SELECTIVE_RESERVE))
+    while edge.used > limit:
+        priority, row = cache.held.keys[0], heap.pop(cache.held)
+        if is_selective(edge) and _room(cache, row) and abs(priority) < np.inf:
+            edge.cutoff += (priority - edge.cutoff) * CUTOFF_STEP
+        edge.used -= _room(cache, row)
         _announce(cache, row, False, now)
 
 
@@ -183,7 +246,8 @@ def _hold(cache: WholeView, row: int, priority: float) -> None:
 
 @inlined
 def _announce(cache: WholeView, row: int, admitted: bool, now: float) -> None:
-    if announce(cache.group, row, admitted, now):
+    cache.group.videos[row].is_awaited &= admitted
+    if announce(cache.group, row, admitted, now) and not is_selective(cache.edge):
         written = _room(cache, row) if admitted else -_room(cache, row)
         write_budget.note_write(cache.group.rules, cache.edge, written)
 
@@ -191,5 +255,11 @@ def _announce(cache: WholeView, row: int, admitted: bool, now: float) -> None:
 @inlined
 def _room(cache: WholeView, row: int) -> int:
     """Return what a video takes of the capacity."""
+    return 0 if cache.group.videos[row].is_awaited else _size(cache, row)
+
+
+@inlined
+def _size(cache: WholeView, row: int) -> int:
+    """The same, once it is stored."""
     size = cache.group.videos[row].size or cache.group.rules.default_size
     return size if cache.edge.in_bytes else 1
