@@ -79,7 +79,11 @@ class Engine(Persistent, ABC, Generic[E, V]):
 
     @abstractmethod
     def reserve(self, rows: Ints, sizes: Ints) -> None:
-        """Set room aside for the pinned videos, which are said to have these sizes."""
+        """Set room aside for videos that are pinned with these sizes. 0 gives it up."""
+
+    @abstractmethod
+    def rekey(self, rows: Ints, now: float) -> None:
+        """Move held videos to their places in the heap, after their pins have changed."""
 
     @abstractmethod
     def holdings(self, rows: Ints, now: float) -> Holdings: ...

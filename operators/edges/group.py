@@ -86,6 +86,7 @@ class EdgeGroup(Persistent):
         self.ranked_by = ranked_by
         for name in ("write_credit", "write_price", "earnings", "cutoff", "usual_cutoff"):
             edges[name][differs] = 0  # their units may have changed
+        edges["knows_pins"][differs] = False
         edges["written_by_tick"][differs] = edges["bytes_written"][differs]
         self.storage.open()
         self.engine.resume(differs, now)
@@ -183,16 +184,20 @@ class EdgeGroup(Persistent):
     ) -> Iterator[Published]:
         """Apply rows that have no tick between them, and then the ticks that fall at `now`."""
         ticks_now = self._edges.records["next_tick"] == now
-        pinned, more = None, np.zeros(len(self.names), np.int64)
-        # A tick brings pins to edges that are new, and back to those that had no room for them.
-        if self.pins.pins and (ticks_now.any() or self.pins.next_change() == now):
-            pinned = self.pins.in_force(self._edges, self._videos, now)
-        fetches_ahead = self._fetches_ahead and ticks_now.any()
-        if fetches_ahead or pinned is not None:
-            more = np.bincount(self._videos.records["edge"], minlength=len(self.names))
+        pinned, absent, more = None, _NO_ROWS, np.zeros(len(self.names), np.int64)
+        if len(self.pins) and (ticks_now.any() or self.pins.next_change() == now):
+            pinned = self.pins.take_due(self._edges, self._videos, ticks_now, now)
+            videos = self._videos.records
+            if ticks_now.any():  # which gives another try to those that had no room
+                absent = np.flatnonzero(videos["pinned_until"])
+            more += np.bincount(
+                videos["edge"][np.append(pinned["row"], absent)], minlength=len(more)
+            )
+        if fetches_ahead := self._fetches_ahead and ticks_now.any():
+            more = np.bincount(self._videos.records["edge"], minlength=len(more))
         self.engine.process(events, fetches, chosen, more)
         ticks.count_viewings(self._edges.records, events)
-        repinned = _NO_ROWS if pinned is None else pins.apply(self.engine, pinned, now)
+        repinned = _NO_ROWS if pinned is None else pins.apply(self.engine, pinned, absent, now)
         if fetches_ahead:
             self._fetch_ahead(np.flatnonzero(ticks_now), now)
         self.engine.end_step(repinned, now)
@@ -262,6 +267,7 @@ class EdgeGroup(Persistent):
         if is_crowded and not self._fetches_ahead:
             is_recent &= videos["watched"] | (videos["scheduled"] > 0) | self.engine.irreplaceable()
         wanted = is_recent | (videos["place"] != NONE) | videos["changed"] | self.engine.needed(now)
+        wanted |= (videos["pinned_until"] > 0) | videos["pin_refused"]
         if not wanted.all():
             new_rows = self.engine.keep_videos(wanted)
             self.prefetcher.renumber(new_rows)

@@ -34,6 +34,7 @@ class Totals(Record):
     bytes_requested: int = 0
     bytes_hit: int = 0
     bytes_written: int = 0
+    refused_pins: int = 0  # of those in force
 
 
 class Edge(History, Totals, Disk, Named):
@@ -63,6 +64,9 @@ class Edge(History, Totals, Disk, Named):
     turnover: float = 0.0  # under --min-uses, the hours in which it writes its capacity
     prefetch_credit: float = 0.0
     prefetch_margin: float = 0.1  # as a share of the weakest held video's priority
+    # See `pins.py`.
+    knows_pins: bool = False
+    pinned_size: int = 0  # as the pins state it
     # See `write_budget.py`.
     write_credit: float = 0.0
     write_price: float = 0.0
@@ -98,6 +102,8 @@ class Video(Named):
     admitted_at: float = -np.inf
     evicted_at: float = -np.inf
     pinned_until: float = 0.0  # 0 unless it is pinned now
+    pinned_size: int = 0
+    pin_refused: bool = False
     # Its timing as of `at`; see `operators.model.timing`.
     idle: Float32 = np.inf  # its age, in seconds
     scheduled: Float32 = 0

@@ -49,6 +49,8 @@ def note_write(rules: EdgeRules, edge: Edge, amount: int) -> None:
         if edge.write_credit > 0:  # in debt, what held videos write says nothing of the price
             _move_price(edge, amount)
         edge.write_credit -= amount
+        if is_selective(edge):  # a debt for writes that were past stopping must not last for days
+            edge.write_credit = max(edge.write_credit, -edge.earnings)
 
 
 @inlined

@@ -29,6 +29,7 @@ def migrated(state: Snapshot, delay: float) -> Snapshot:
         "hit_counter": {"pending": score["pending"], "files": _files(score["disk"]["files"])},
     }
     edges = _renamed(storage["edges"], first_held="first_in_grace")
+    edges["records"]["pinned_room"] = 0  # it is now summed by video, from the next tick on
     meter = {"meter": _meter(state["meter"])} if "meter" in state else {}
     return state | meter | {"engine": engine, "storage": storage | {"edges": edges}}
 

@@ -7,13 +7,15 @@ import numpy as np
 
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import compiled
-from operators.stream.record import Keyed, Rows
+from operators.stream.record import NONE, Keyed, Rows
 from operators.stream.requests import KeyedRequests
 from operators.stream.schedule import DAY
 from operators.stream.snapshots import Persistent
 from operators.stream.table import Table, pair_keys
 
 ENTRY_SECONDS = DAY
+# For this long a player may fetch its first position again: as audio, or in another rendition.
+STARTUP_SECONDS = 15.0
 MIN_SWEEP_ROWS = 4096
 
 
@@ -22,6 +24,8 @@ class Viewing(Keyed):
 
     until: float = -np.inf
     download: int = 0
+    began_at: float = -np.inf
+    first_position: int = NONE
 
 
 class ViewingTracker(Persistent):
@@ -31,6 +35,9 @@ class ViewingTracker(Persistent):
     seconds. With `parts` but no client, a viewing starts when the whole video has been idle for
     `gap`. The part that it starts with, usually a manifest or a first segment, is remembered as an
     entry point, and any later request for that part starts a viewing too.
+
+    Many viewers may share one address. So a client who goes back to the earliest position of their
+    open viewing starts another.
     """
 
     STORED = ("open",)
@@ -55,7 +62,9 @@ class ViewingTracker(Persistent):
             entry[unknown], _ = self.open.add(pair_keys(pair[unknown], part[unknown] | 1))
         marked = np.empty(len(due), np.bool_)
         download = part * r.whole_file[rows]
-        _mark_starts(self.open.records, viewing, entry, due, download, self._gap, marked)
+        is_placed = (r.rendition.lengths[rows] > 0) & (client != 0)
+        position = np.where(is_placed, r.position[rows], NONE)
+        _mark_starts(self.open.records, viewing, entry, due, download, position, self._gap, marked)
         starts[rows] = marked
         if len(self.open) > self._sweep_at:  # when this happens affects no decision
             self.open.keep(self.open.records["until"] >= due[-1])
@@ -70,6 +79,7 @@ def _mark_starts(
     entries: Ints,
     due: Floats,
     download: Ints,
+    position: Ints,
     gap: float,
     starts: Flags,
 ) -> None:
@@ -77,6 +87,14 @@ def _mark_starts(
         viewing = known[rows[i]]
         # Fetching the same whole file twice in a row is a second viewing.
         starts[i] = due[i] > viewing.until or 0 != download[i] == viewing.download
+        if starts[i]:
+            viewing.first_position = NONE
+        if position[i] != NONE and viewing.first_position == NONE:
+            viewing.began_at, viewing.first_position = due[i], position[i]
+        elif NONE != position[i] <= viewing.first_position:
+            if due[i] > viewing.began_at + STARTUP_SECONDS:
+                starts[i], viewing.began_at = True, due[i]
+            viewing.first_position = position[i]
         viewing.until, viewing.download = due[i] + gap, download[i]
         if entries[i] != rows[i] and (starts[i] or due[i] <= known[entries[i]].until):
             starts[i], known[entries[i]].until = True, due[i] + ENTRY_SECONDS

@@ -99,6 +99,7 @@ def flush_decisions(
                 now,
             )
             number = tables.stretches[number].next
+        contents.update_pinned_room(group.edges[video.edge], video)
         bounds.note_change(group.edges[video.edge], video, row, now)
     for number in edges:
         decide(view_of(group, number), tables, now)

@@ -126,6 +126,14 @@ def make_spare(
 
 
 @inlined
+def update_pinned_room(edge: PartEdge, video: PartVideo) -> None:
+    """Set aside only what a pinned video still lacks of its stated size."""
+    lacking = max(video.pinned_size - video.size, 0)
+    edge.pinned_room += lacking - video.pinned_room
+    video.pinned_room = lacking
+
+
+@inlined
 def set_wanted(tables: PartArrays, first: int, wanted: bool) -> None:
     """Tell the parts of a stretch or a video, given its first, whether it is wanted."""
     number = first
@@ -214,4 +222,5 @@ def _resize(edge: PartEdge, video: PartVideo, tables: PartArrays, part: Part, si
             return
     video.size += sign * part.size
     video.parts += sign
+    update_pinned_room(edge, video)
     edge.used += sign * part.size if video.place != NONE else 0

@@ -98,7 +98,11 @@ class PartEngine(Engine[PartEdge, PartVideo]):
     def reserve(self, rows: Ints, sizes: Ints) -> None:
         edges, videos = self.storage.edges.records, self.storage.videos.records
         lacking = np.maximum(sizes - videos["size"][rows], 0)
-        edges["pinned_room"] = np.bincount(videos["edge"][rows], lacking, len(edges))
+        np.add.at(edges["pinned_room"], videos["edge"][rows], lacking - videos["pinned_room"][rows])
+        videos["pinned_room"][rows] = lacking
+
+    def rekey(self, rows: Ints, now: float) -> None:
+        ranking.rekey_all(self.storage.arrays, rows, now)
 
     def holdings(self, rows: Ints, now: float) -> Holdings:
         size, held_bytes, held_parts = np.empty((3, len(rows)), np.int64)

@@ -9,16 +9,20 @@ about ranks highest and stays, so one disk can keep popular films beside a live 
 """
 
 from operators.edges.parts.tables import PartEdge
+from operators.edges.tables import is_selective
 from operators.model.compiled import inlined
 from operators.model.kernels import kernel
 
-# The comparison covers about this many viewings. Under --min-uses N it covers N² times as many, and
-# room moves that much slower, as such a cache renews its contents about that much slower.
+# The comparison covers about this many viewings.
 VIEWINGS = 200
 # A shortfall of this share of the bytes is tolerated, so that a tie leads to a new trial.
 TOLERANCE = 0.001
 # For each byte missed, room moves by the shortfall in units of the tolerance, up to this.
 TOP_SPEED = 100.0
+# A cache with --min-uses N renews its contents about N² times more slowly. So the comparison is
+# that much longer, and room moves that much slower. What is given up takes long to store again, so
+# only a clear shortfall counts.
+SELECTIVE_TOLERANCE = 0.02
 MOST_YIELDED = 0.97  # of the capacity; the rest shows when the forecasts are right again
 
 
@@ -34,6 +38,7 @@ def note_fetch(edge: PartEdge, size: int, hit: bool, weight: int, baseline_hit: 
     edge.shortfall += weight * (int(baseline_hit) - int(hit))
     edge.compared += weight
     if edge.compared and not hit:
-        speed = min(max(edge.shortfall / edge.compared / TOLERANCE - 1, -TOP_SPEED), TOP_SPEED)
+        tolerance = SELECTIVE_TOLERANCE if is_selective(edge) else TOLERANCE
+        speed = min(max(edge.shortfall / edge.compared / tolerance - 1, -TOP_SPEED), TOP_SPEED)
         yielded = edge.yielded + speed * size / edge.min_uses**2
         edge.yielded = min(max(yielded, 0.0), MOST_YIELDED * edge.capacity)

@@ -30,6 +30,12 @@ def review(group: PartGroup, tables: PartArrays, edges: Ints, now: float, reload
 
 
 @compiled
+def rekey_all(group: PartGroup, rows: Ints, now: float) -> None:
+    for row in rows:
+        rekey(view_of(group, group.videos[row].edge), row, now)
+
+
+@compiled
 def priorities(group: PartGroup, rows: Ints, now: float, result: Floats) -> None:
     for i, row in enumerate(rows):
         if i + AHEAD < len(rows):

@@ -63,6 +63,7 @@ class PartVideo(Video):
 
     size: int = 0  # of its parts that are in a wanted stretch, or in no stretch
     parts: Int32 = 0  # their number
+    pinned_room: int = 0  # what its pin states beyond that
     fetched_at: float = -np.inf
     first_part: Row = NONE  # of those that are in no stretch
     first_stretch: Row = NONE

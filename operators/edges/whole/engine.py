@@ -10,7 +10,7 @@ from operators.edges.whole.hit_counter import HitCounter
 from operators.edges.whole.tables import WholeEdge, WholeVideo
 from operators.model.arrays import Flags, Floats, Ints, Records
 from operators.settings import CacheSettings, ModelSettings
-from operators.stream.record import Named
+from operators.stream.record import NONE, Named
 from operators.stream.table import NamedTable
 from operators.stream.updates import Fetches
 
@@ -50,8 +50,12 @@ class WholeEngine(Engine[WholeEdge, WholeVideo]):
         return ranking.fetch_ahead(self.storage.arrays, edge, rows, ranks, most, margin, now)
 
     def reserve(self, rows: Ints, sizes: Ints) -> None:
-        known = self.storage.videos.records["size"]
-        known[rows] = np.where(known[rows], known[rows], sizes)
+        videos = self.storage.videos.records
+        is_unknown = (videos["size"][rows] == 0) & (videos["place"][rows] == NONE)
+        videos["size"][rows[is_unknown]] = sizes[is_unknown]
+
+    def rekey(self, rows: Ints, now: float) -> None:
+        ranking.rekey(self.storage.arrays, rows)
 
     def holdings(self, rows: Ints, now: float) -> Holdings:
         size = self.storage.videos.records["size"][rows]

@@ -92,6 +92,13 @@ def charge_other_writes(group: WholeArrays) -> None:
 
 
 @compiled
+def rekey(group: WholeArrays, rows: Ints) -> None:
+    for row in rows:
+        cache = view_of(group, group.videos[row].edge)
+        heap.rekey(cache.held, row, _priority(cache, row, group.videos[row].expected))
+
+
+@compiled
 def priorities(group: WholeArrays, rows: Ints, now: float, result: Floats) -> None:
     for i, row in enumerate(rows):
         if i + AHEAD < len(rows):

@@ -51,7 +51,7 @@ def test_stretches_pins_and_savings_go_on(kafka, tmp_path, processes):
     assert summary["bytes_requested"] == sum(row["bytes"] for row in rows)
     for edge, totals in summary["edges"].items():
         assert totals["lru_origin_bytes"] == lru_origin_bytes(rows, edge)
-        assert 10_000 < totals["used_bytes"] <= 20_000
+        assert totals["byte_hit_rate"] == pytest.approx(totals["lru_byte_hit_rate"], abs=0.03)
 
     first, *later = (message for message in read_topic(kafka) if message["edge"] == "B")
     assert (first["seq"], set(first["videos"])) == (92, {"premiere", "v8", "v3", "v16", "v1"})
