@@ -10,7 +10,7 @@ from operators.edges.cache_model import disk, sampled
 from operators.edges.cache_model.disk import Entries
 from operators.edges.cache_model.sampled import SampledDisk, SampledDisks, SampledPart
 from operators.edges.output import min_uses_check
-from operators.edges.output.min_uses_check import COUNTS_SHAPE, Streak, UsesCheck
+from operators.edges.output.min_uses_check import COUNTS_SHAPE, Streaks, UsesCheck
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import inlined
 from operators.records import EXPIRED, HIT, MISS, UNSTATED
@@ -27,7 +27,7 @@ class Baseline(SampledDisk, UsesCheck):
     early_lead: int = 0  # of a warm cache, on other parts, until the baseline is full
 
 
-class BaselinePart(SampledPart, Streak):
+class BaselinePart(SampledPart, Streaks):
     is_inherited: bool = False
 
 
@@ -80,7 +80,7 @@ def play(
     part = parts.rows[row]
     weight, is_hit = sampled.weight_of(cache, part.key, size), status == HIT
     if not disk.is_known(part):
-        part.streak, part.is_inherited = 0, is_hit and not cache.has_evicted
+        part.near_streak, part.is_inherited = 0, is_hit and not cache.has_evicted
         cache.inherited += weight * part.is_inherited
     part.is_inherited &= status != MISS
 
@@ -94,8 +94,9 @@ def play(
             head_start = max(cache.early_lead + lead, 0) - max(cache.early_lead, 0)
             cache.early_lead += lead
         idle = now - part.requested_at
-        if min_uses_check.count(cache, streaks, part, is_hit, idle, cache.capacity):
+        if min_uses_check.count(cache, streaks, part, not is_hit, weight, idle, cache.capacity):
             min_uses_check.judge(cache, streaks, cache.min_uses, cache.capacity)
-    min_uses_check.note(cache, part, status == MISS, weight)
+    else:
+        part.near_streak = 0
     sampled.request(cache, parts, row, size, now)
     return lead, head_start
