@@ -8,7 +8,7 @@ from http.client import HTTPConnection
 import numpy as np
 
 from operators.edges.output.decisions import EdgeIntensities
-from operators.records import EdgeTotals
+from operators.records import EdgeTotals, Measured
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.flow import Sinks
@@ -21,6 +21,16 @@ from tests.support.streams import START, at_hours
 def totals_of(edge, watermark=START, **counts):
     zeros = dict.fromkeys(("requests", "negatives", "hits", "writes", "prefetches"), 0)
     return EdgeTotals(edge, watermark, **zeros | counts)
+
+
+def measured_edge(edge, requested, hit, plain_missed, is_control=False, logged_min_uses=0, **more):
+    """Return totals from gigabytes. The edge serves as predicted."""
+    more |= {"requested": requested, "logged": requested, "hit": hit}
+    more |= {"lru_missed": plain_missed, "lru_missed_logged": plain_missed}
+    state = {"is_control": is_control, "logged_min_uses": logged_min_uses}
+    measured = Measured(**{name: n * 10**9 for name, n in more.items()}, **state)
+    counts = {"bytes_requested": measured.requested, "bytes_hit": measured.hit}
+    return totals_of(edge, requests=requested, hits=hit, measured=measured, **counts)
 
 
 def tick(*videos, **columns) -> EdgeIntensities:

@@ -19,7 +19,8 @@ LONG_DELAY_SECONDS, MANY_LATE = 10, 0.1
 
 # The keys are values of a metric's label.
 CAUSES = {
-    "suspended": "removal is suspended, so the cache is plain LRU",
+    "min_uses": "proxy_cache_min_uses is not the job's --min-uses",
+    "suspended": "the agent is suspended, so the cache is plain nginx",
     "lifetimes": "responses expire or cannot be cached; check proxy_cache_valid, and the origin's "
     "Cache-Control and Set-Cookie",
     "cache_key": "the cache key holds a query or token that differs between viewers; check "
@@ -27,10 +28,11 @@ CAUSES = {
     "late_log": "the log is late or buffered; check access_log's buffer and flush, the shipper and "
     "the edge's clock",
     "cold_cache": "the cache was emptied and is filling again, or is smaller than --capacity",
-    "small_cache": "the cache keeps less than LRU would; check max_size against --capacity, "
-    "inactive, the size of keys_zone, and queries in proxy_cache_key",
+    "small_cache": "the cache keeps less than plain nginx would; check max_size against "
+    "--capacity, inactive, the size of keys_zone, and queries in proxy_cache_key",
     "agent": "the agent is stopped, behind or in a dry run, or has only just started",
 }
+SUSPENDED = "has served less than plain nginx would, so its agent is suspended"
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +51,13 @@ class Shortfall(NamedTuple):
         )
 
 
+def min_uses_warning(measured: Measured) -> str:
+    return (
+        f"stores files as with proxy_cache_min_uses {measured.logged_min_uses}, but the job was "
+        f"given {measured.min_uses}, so no saving is claimed. Give --min-uses nginx's own value"
+    )
+
+
 class Diagnosis:
     """Follows one edge's totals. It is not stored, so it needs a period after each restart."""
 
@@ -64,9 +73,13 @@ class Diagnosis:
         """Take the edge's next report, and log the faults that begin or end with it."""
         before, self._totals, self._input = self._totals, totals, edge_input
         if totals.is_suspended and not before.is_suspended:
-            log.warning("edge %r serves less than LRU would, so removal is suspended", totals.edge)
+            log.warning("edge %r %s", totals.edge, SUSPENDED)
         elif before.is_suspended and not totals.is_suspended:
             log.info("edge %r is no longer suspended", totals.edge)
+        if totals.measured.logged_min_uses not in (0, before.measured.logged_min_uses):
+            log.warning("edge %r %s", totals.edge, min_uses_warning(totals.measured))
+        if totals.refused_pins > before.refused_pins:
+            log.warning("edge %r refuses a pin that is larger than its capacity", totals.edge)
         if totals.requests == before.requests:
             return
         self._active_at = totals.watermark
@@ -86,7 +99,7 @@ class Diagnosis:
                 "its log shipper"
             )
         if self._totals.is_suspended:
-            found.append("has been serving less than LRU would, so removal is suspended")
+            found.append(SUSPENDED)
         if self.shortfall:
             found.append(str(self.shortfall))
         if delay and delay > LONG_DELAY_SECONDS:
@@ -104,7 +117,7 @@ class Diagnosis:
         self._viewings_per_second = (end.viewings - start.viewings) / seconds
         recent, gap = end.measured.since(start.measured), 0.0
         predicted = (end.bytes_hit - start.bytes_hit) / max(recent.requested, 1)
-        if recent.logged > recent.requested / 2:
+        if recent.logged > recent.requested / 2 and not recent.is_control:
             gap = predicted - recent.hit / recent.logged
         if gap < WIDE_GAP and (seconds < PERIOD[0] or requests < PERIOD[1]):
             return
@@ -121,6 +134,8 @@ class Diagnosis:
         real, lru = recent.logged_byte_hit_rate or 0, recent.lru_byte_hit_rate or 0
         if (recent.expired + recent.uncacheable) / recent.logged > gap / 2:
             return "lifetimes"
+        if recent.logged_min_uses:
+            return "min_uses"
         if real < lru - GAP and recent.is_refilling:
             return "cold_cache"
         if real < lru / 3:

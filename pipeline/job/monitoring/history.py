@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from operators.model.arrays import Floats
+from operators.records import EdgeTotals
+from pipeline.job.monitoring.fleet import baseline_origin
 from pipeline.job.monitoring.status import JobStatus
 
 # When the samples are full, every other one is dropped and the pause doubles. Once they span a
@@ -16,10 +17,9 @@ SAMPLES = 120
 FIRST_PAUSE = 24 * 3600 / SAMPLES / 2**10
 LONGEST_PAUSE = 24 * 3600 / SAMPLES
 LEAST_REQUESTS = 50  # per point, as a rate over fewer is mostly noise
-_counts = attrgetter(
-    *("watermark", "requests", "hits", "bytes_requested", "bytes_hit"),
-    *("measured.logged", "measured.hit", "measured.requested", "measured.lru_origin"),
-)
+# A row of counts has the time, four kinds of demand, the misses among each, and one more count: the
+# baseline's misses if all tiers were plain nginx.
+DEMAND, MISSED, LRU_MISSED, TIERS_MISSED = slice(1, 5), slice(5, 9), 8, 9
 
 
 class Point(NamedTuple):
@@ -65,13 +65,30 @@ class History:
         }
 
     def overall(self, points: int) -> list[Point]:
-        samples = [*self._samples, self._now()[1]]
-        return _curve([np.r_[s[:, 0].max(), s[:, 1:].sum(0)] for s in samples if len(s)], points)
+        samples, now = self._samples, self._now()[1]
+        caches = list(self._status.totals.values())
+        is_first = np.array([not t.is_shield for t in caches], float)
+        is_last = np.array([t.shield not in self._status.totals for t in caches], float)
+
+        def summed(sample: Floats) -> Floats:
+            row: Floats = np.r_[sample[:, 0].max(), is_last[: len(sample)] @ sample[:, 1:]]
+            row[DEMAND] = is_first[: len(sample)] @ sample[:, DEMAND]
+            row[LRU_MISSED] = row[TIERS_MISSED]
+            return row
+
+        return _curve([summed(sample) for sample in (*samples, now) if len(sample)], points)
 
     def _now(self) -> tuple[dict[str, int], Floats]:
         totals = list(self._status.totals.values())
         counts = list(map(_counts, totals))
         return {t.edge: row for row, t in enumerate(totals)}, np.array(counts, float)
+
+
+def _counts(t: EdgeTotals) -> tuple[float, ...]:
+    m = t.measured
+    demand = t.requests, t.bytes_requested, m.logged, m.requested
+    missed = t.requests - t.hits, t.bytes_requested - t.bytes_hit, m.logged_origin, m.lru_origin
+    return t.watermark, *demand, *missed, baseline_origin(t)
 
 
 def _curve(samples: list[Floats], points: int) -> list[Point]:
@@ -81,15 +98,12 @@ def _curve(samples: list[Floats], points: int) -> list[Point]:
         return []
     curve, start, shortest = [], samples[0], (samples[-1][0] - samples[0][0]) / points
     for end in samples:
-        seconds, requests, hits, *in_bytes = (end - start).tolist()
-        if (seconds >= shortest or end is samples[-1]) and requests >= LEAST_REQUESTS:
-            requested, predicted, logged, real, measured, lru_origin = in_bytes
-            pairs = (
-                (predicted, requested),
-                (real, logged),
-                (max(measured - lru_origin, 0), measured),
+        step = (end - start).tolist()
+        if (step[0] >= shortest or end is samples[-1]) and step[1] >= LEAST_REQUESTS:
+            hit_rate, predicted, real, lru = (
+                min(max(demand - missed, 0) / demand, 1) if demand else None
+                for demand, missed in zip(step[DEMAND], step[MISSED], strict=True)
             )
-            rates = (served / total if total else None for served, total in pairs)
-            curve.append(Point(end[0], hits / requests, *rates))
+            curve.append(Point(end[0], hit_rate or 0, predicted, real, lru))
             start = end
     return curve

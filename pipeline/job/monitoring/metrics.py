@@ -4,7 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Protocol
 
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.core import CounterMetricFamily as Counter
@@ -15,24 +15,30 @@ from prometheus_client.core import SummaryMetricFamily as Summary
 from operators.records import EdgeTotals
 from pipeline.common.metrics_server import as_label, serve
 from pipeline.common.progress import in_background
+from pipeline.job.monitoring.fleet import Figures, Fleet, Price
 from pipeline.job.monitoring.history import History
 from pipeline.job.monitoring.page import pages
 from pipeline.job.monitoring.status import JobStatus
-from pipeline.job.monitoring.summary import Price, edge_figures
 
 STALLED_SECONDS = 60
 
 BY_EDGE: dict[str, tuple[type[Counter] | type[Gauge], str]] = {
-    "saved_origin_bytes": (Gauge, "Real origin bytes saved against the modelled LRU."),
+    "saved_origin_bytes": (Gauge, "Real origin bytes saved against the modelled plain nginx."),
+    "control_error_bytes": (Gauge, "What a control edge seems to save: the baseline's error."),
+    "min_uses": (Gauge, "The baseline's proxy_cache_min_uses."),
+    "logged_min_uses": (Gauge, "The proxy_cache_min_uses that the log shows, while that differs."),
+    "is_shield": (Gauge, "1 for a shield, whose requests are its edges' misses."),
+    "duplicates": (Counter, "Records that were dropped as copies of others."),
+    "refused_pins": (Gauge, "Pins in force that are larger than the edge."),
     "saved_money": (Gauge, "The saved bytes at --origin-price."),
     "logged_bytes": (Counter, "Bytes requested whose cache status the log gives."),
     "logged_origin_bytes": (Counter, "Of those, the bytes that were no hits."),
     "logged_byte_hit_rate": (Gauge, "The real byte hit rate, since the first request."),
     "expired_bytes": (Counter, "Bytes that the log calls expired."),
     "uncacheable_bytes": (Counter, "Bytes that the log calls uncacheable."),
-    "lru_origin_bytes": (Counter, "Modelled: bytes that LRU would fetch from the origin."),
-    "lru_byte_hit_rate": (Gauge, "Modelled: LRU's byte hit rate, since the first request."),
-    "suspended": (Gauge, "1 while removal is suspended, as the cache serves less than LRU."),
+    "lru_origin_bytes": (Counter, "Modelled: bytes that plain nginx would fetch."),
+    "lru_byte_hit_rate": (Gauge, "Modelled: plain nginx's byte hit rate since the first request."),
+    "suspended": (Gauge, "1 while the agent is suspended, as the cache is below plain nginx."),
     "late_requests": (Counter, "Requests that came after the watermark."),
     "log_delay_seconds": (Gauge, "How long after a request its record arrives."),
     "clock_offset_seconds": (Gauge, "How far the edge's clock is ahead."),
@@ -52,11 +58,26 @@ BY_EDGE: dict[str, tuple[type[Counter] | type[Gauge], str]] = {
     "capacity_bytes": (Gauge, "The capacity, if it is a size."),
     "capacity_videos": (Gauge, "The capacity, if it is a number of videos."),
 }
+# These count the viewers' bytes once and the origin's once, which a sum over shields does not.
+WHOLE_JOB = {
+    "saved_share": (Gauge, "The share of plain nginx's origin bytes that was saved."),
+    "control_error_share": (Gauge, "The same on the control edges, where the truth is 0."),
+    "logged_origin_p95_bits_per_second": (Gauge, "The origin's 95th percentile over 30 days."),
+    "lru_origin_p95_bits_per_second": (Gauge, "Modelled: the same under plain nginx."),
+    **{
+        name: BY_EDGE[name]
+        for name in (
+            *("requested_bytes", "logged_bytes", "logged_origin_bytes"),
+            *("origin_bytes", "lru_origin_bytes"),
+        )
+    },
+}
 
 
 class _Collector:
     def __init__(self, status: JobStatus, price: Price | None) -> None:
         self._status, self._price = status, price
+        self._highest: dict[str | None, int] = {}  # of the baseline's bytes, by edge
 
     def collect(self) -> Iterator[Metric]:
         status = self._status
@@ -80,8 +101,11 @@ class _Collector:
             "How long an open Kafka transaction has held the watermark back.",
             status.transaction_wait,
         )
-        active = status.active_edges()
-        edges = {as_label(totals.edge): self._edge_values(totals) for totals in active}
+        active, fleet = status.active_edges(), Fleet(status, self._price)
+        whole = self._served(None, fleet.whole())
+        for name, (kind, meaning) in WHOLE_JOB.items():
+            yield kind(f"hrs_job_{name}", meaning, whole.get(name))
+        edges = {as_label(t.edge): self._edge_values(t, fleet.of(t)) for t in active}
         for name, (kind, meaning) in BY_EDGE.items():
             family = kind(f"hrs_{name}", meaning, labels=["edge"])
             for label, values in edges.items():
@@ -98,16 +122,24 @@ class _Collector:
                 below.add_metric([as_label(totals.edge), found.cause], found.predicted - found.real)
         yield below
 
-    def _edge_values(self, totals: EdgeTotals) -> dict[str, Any]:
+    def _served(self, edge: str | None, figures: Figures) -> Figures:
+        """An estimate can fall a little, which in a counter would look like a restart."""
+        if "bytes_requested" in figures:
+            highest = max(self._highest.get(edge, 0), figures["lru_origin_bytes"])
+            figures["lru_origin_bytes"] = self._highest[edge] = highest
+            figures["requested_bytes"] = figures["bytes_requested"]
+        return figures
+
+    def _edge_values(self, totals: EdgeTotals, figures: Figures) -> Figures:
         """Return the values of `BY_EDGE` that are known for an edge."""
         measured, edge_input = totals.measured, self._status.input_of(totals.edge)
-        values = edge_figures(self._status, totals, self._price)
+        values = self._served(totals.edge, figures)
         values["hits"], values["late_requests"] = totals.hits, edge_input.late
         values["log_delay_seconds"] = edge_input.log_delay
         values["clock_offset_seconds"] = edge_input.clock_offset
         if totals.bytes_requested:
-            values["requested_bytes"] = totals.bytes_requested
             values["hit_bytes"], values["written_bytes"] = totals.bytes_hit, totals.bytes_written
+            values["min_uses"] = measured.min_uses
         if measured.logged:
             values["expired_bytes"] = measured.expired
             values["uncacheable_bytes"] = measured.uncacheable

@@ -8,15 +8,18 @@ from http import HTTPStatus
 from importlib.resources import files
 from typing import TYPE_CHECKING, Any
 
-from operators.records import EdgeTotals, Measured
+from operators.records import EdgeTotals
+from operators.stream.schedule import DAY
 from pipeline.common import units
 from pipeline.common.metrics_server import HttpResponse, Page
 from pipeline.common.text import printable
 from pipeline.explain import text
 from pipeline.explain.ranking import Ranking
+from pipeline.job.monitoring import summary
+from pipeline.job.monitoring.chart import Chart
+from pipeline.job.monitoring.fleet import Figures, Fleet, Price, baseline_origin
 from pipeline.job.monitoring.history import History, Point
 from pipeline.job.monitoring.status import EdgeInput, JobStatus
-from pipeline.job.monitoring.summary import Price, edge_figures, figures, signed_size_text
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -27,7 +30,7 @@ CHART_POINTS, SPARKLINE_POINTS = 60, 24
 ORDERS: dict[str, Callable[[EdgeTotals, EdgeInput], Any]] = {
     "requests": lambda t, _: (-t.requests, t.edge),
     "edge": lambda t, _: t.edge,
-    "saved": lambda t, _: t.measured.saved,
+    "saved": lambda t, _: t.measured.saved / max(baseline_origin(t), 1),
     "real": lambda t, _: t.measured.logged_byte_hit_rate or 0,
     "rate": lambda t, _: t.bytes_hit / t.bytes_requested if t.bytes_requested else _hit_rate(t),
     "lru": lambda t, _: t.measured.lru_byte_hit_rate or 0,
@@ -44,10 +47,16 @@ def pages(
         edges, edge = {t.edge: t for t in status.active_edges()}, query.get("edge")
         if edge is None and len(edges) == 1:
             (edge,) = edges
+        fleet = Fleet(status, price)
+        whole = fleet.whole()
         if edge in edges:
-            view = _one_edge(edges[edge], status, history, price)
+            view = _one_edge(edges[edge], status, history, fleet)
         else:
-            view = _all_edges(list(edges.values()), status, history, price, query)
+            view = _all_edges(list(edges.values()), status, history, fleet, query)
+        view["warnings"] = [n for n in fleet.notices(whole) if view["edge"] in (None, n.edge)]
+        if edges and (view["edge"] is None or len(fleet.caches) == 1):
+            view["shown"] = whole | view["shown"]
+            view["bandwidth"] = status.bandwidth.latest(DAY)
         missing = None if edge in edges else edge
         page = _template().render(
             view, status=status, error=health_error(), missing=missing, edge_count=len(edges)
@@ -61,21 +70,19 @@ def pages(
 
 
 def _one_edge(
-    totals: EdgeTotals, status: JobStatus, history: History, price: Price | None
+    totals: EdgeTotals, status: JobStatus, history: History, fleet: Fleet
 ) -> dict[str, Any]:
     curve = history.curves([totals.edge], CHART_POINTS)[totals.edge]
     top_videos = status.top_videos.get(totals.edge)
     videos = Ranking(top_videos).listing(len(top_videos.videos), 0).top if top_videos else []
-    shown = _edge_row(totals, status, price, curve)
-    warnings = [(totals.edge, warning) for warning in shown["warnings"]]
-    return {"edge": totals.edge, "shown": shown, "videos": videos, "warnings": warnings}
+    return {"edge": totals.edge, "shown": _edge_row(totals, status, fleet, curve), "videos": videos}
 
 
 def _all_edges(
     edges: list[EdgeTotals],
     status: JobStatus,
     history: History,
-    price: Price | None,
+    fleet: Fleet,
     query: dict[str, str],
 ) -> dict[str, Any]:
     find, order = query.get("find", ""), query.get("order", "")
@@ -86,32 +93,25 @@ def _all_edges(
     page = next((n for n in range(1, last + 1) if str(n) == query.get("page")), 1)
     listed = found[(page - 1) * EDGES_PER_PAGE :][:EDGES_PER_PAGE]
     curves = history.curves([t.edge for t in listed], SPARKLINE_POINTS)
-    overall, names = history.overall(CHART_POINTS), sorted(t.edge for t in edges)
     return {
         "edge": None,
-        "shown": figures(edges, price) | _details(edges, overall) if edges else None,
-        "rows": {t.edge: _edge_row(t, status, price, curves[t.edge]) for t in listed},
-        "warnings": [(edge, warning) for edge in names for warning in status.warnings(edge)],
+        "shown": _details(edges, history.overall(CHART_POINTS)) if edges else None,
+        "rows": {t.edge: _edge_row(t, status, fleet, curves[t.edge]) for t in listed},
         **{"find": find, "order": order, "page": page, "last_page": last, "found": len(found)},
     }
 
 
-def _edge_row(
-    totals: EdgeTotals, status: JobStatus, price: Price | None, curve: list[Point]
-) -> dict[str, Any]:
-    row = edge_figures(status, totals, price) | _details([totals], curve)
-    row["log_delay_seconds"] = status.input_of(totals.edge).log_delay
-    row["warnings"] = status.warnings(totals.edge)
-    return row
+def _edge_row(totals: EdgeTotals, status: JobStatus, fleet: Fleet, curve: list[Point]) -> Figures:
+    delay = status.input_of(totals.edge).log_delay
+    return fleet.of(totals) | _details([totals], curve) | {"log_delay_seconds": delay}
 
 
-def _details(edges: list[EdgeTotals], curve: list[Point]) -> dict[str, Any]:
+def _details(edges: list[EdgeTotals], curve: list[Point]) -> Figures:
     """Return what the page shows of some edges, beyond the summary's figures."""
     decided = min(t.watermark for t in edges)
     alike = len({t.in_bytes for t in edges}) == 1
     return {
         "curve": curve,
-        "measured": Measured.total([t.measured for t in edges]),
         "decided": decided if math.isfinite(decided) else None,
         "lag": max(time.time() - decided, 0),
         "used": sum(t.used for t in edges),
@@ -124,17 +124,6 @@ def _hit_rate(totals: EdgeTotals) -> float:
     return totals.hits / max(totals.requests, 1)
 
 
-def _polyline(curve: list[Point], measure: str) -> str:
-    """Place a curve in a box of 100 by 100, whose height is a hit rate of 100%."""
-    start, span = curve[0].time, curve[-1].time - curve[0].time
-    rates = ((point.time, getattr(point, measure)) for point in curve)
-    return " ".join(
-        f"{100 * (at - start) / (span or 1):.1f},{100 * (1 - rate):.1f}"
-        for at, rate in rates
-        if rate is not None
-    )
-
-
 @functools.cache
 def _template() -> "Template":
     from jinja2 import Environment  # only a job whose page is opened pays for it
@@ -145,13 +134,20 @@ def _template() -> "Template":
         "count": "{:,}".format,
         "counted": units.counted,
         "percent": "{:.1%}".format,
-        "bytes": signed_size_text,
+        "bytes": summary.signed_size_text,
+        "rate": summary.rate_text,
+        "saving": summary.saving_text,
+        "role": summary.role_text,
         "money": "{:,.2f}".format,
         "duration": units.duration_text,
         "time": units.time_text,
-        "polyline": _polyline,
     }
-    constants = {"text": text, "style": _file("page.css"), "max_warnings": MAX_WARNINGS}
+    constants = {
+        "text": text,
+        "Chart": Chart,
+        "style": _file("page.css"),
+        "max_warnings": MAX_WARNINGS,
+    }
     return environment.from_string(_file("page.html"), constants)
 
 

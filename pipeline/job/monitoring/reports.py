@@ -8,7 +8,9 @@ from typing import Any
 from bytewax.outputs import FixedPartitionedSink, StatefulSinkPartition
 
 from operators.edges.output.decisions import TopVideos
+from operators.edges.output.savings import OriginTraffic
 from operators.records import EdgeTotals, FoldedCount, Measured, Refit
+from pipeline.job.monitoring.bandwidth import OriginBandwidth
 from pipeline.job.monitoring.diagnosis import Diagnosis
 from pipeline.job.monitoring.status import JobStatus, StoredState
 
@@ -35,6 +37,7 @@ class ReportSink(FixedPartitionedSink[Any, StoredState]):
         if resume_state:
             for name in COUNTS:
                 setattr(self.status, name, resume_state["counts"][name])
+            self.status.bandwidth = OriginBandwidth(**resume_state.get("bandwidth", {}))
             totals = list(map(_restored, resume_state["tallies"]))
             self.status.diagnoses = {edge.edge: Diagnosis(edge.edge, edge) for edge in totals}
             reports.write_batch(totals)
@@ -71,6 +74,8 @@ class _Reports(StatefulSinkPartition[Any, StoredState]):
                     self._count_duplicates(report)
                 case TopVideos():
                     status.top_videos[report.edge] = report
+                case OriginTraffic():
+                    status.bandwidth.add(report)
                 case Refit():
                     self._count(report)
         status.folded = sum(self.folded.values())
@@ -83,12 +88,15 @@ class _Reports(StatefulSinkPartition[Any, StoredState]):
                 for edge in self.status.totals.values()
             ],
             "folded": dict(self.folded),
+            "bandwidth": self.status.bandwidth.snapshot(),
         }
 
     def _count_duplicates(self, report: FoldedCount) -> None:
         before, counts = self.duplicates.get(report.group, {}), self.status.duplicates
         self.duplicates[report.group] = dict(report.duplicates)
         for edge, count in report.duplicates.items():
+            if edge not in counts:
+                log.warning("edge %r has sent records twice, and the copies are dropped", edge)
             counts[edge] = counts.get(edge, 0) + count - before.get(edge, 0)
 
     def _diagnose(self, totals: EdgeTotals) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from operators.records import EdgeTotals
+from pipeline.job.monitoring.bandwidth import OriginBandwidth
 
 if TYPE_CHECKING:
     from operators.edges.output.decisions import TopVideos
@@ -52,6 +53,7 @@ class JobStatus(ReaderCounts):
     totals: dict[str, EdgeTotals] = field(default_factory=dict)
     top_videos: dict[str, "TopVideos"] = field(default_factory=dict)  # by edge; not stored
     diagnoses: dict[str, "Diagnosis"] = field(default_factory=dict)  # likewise
+    bandwidth: OriginBandwidth = field(default_factory=OriginBandwidth)
     refits: int = 0
     failed_refits: int = 0
     refit_seconds: float = 0.0

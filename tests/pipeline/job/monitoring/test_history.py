@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import pytest
 
 from operators.records import Measured
 from pipeline.job.monitoring.history import SAMPLES, History, Point
 from pipeline.job.monitoring.status import JobStatus
-from tests.support.monitoring import totals_of
+from tests.support.monitoring import measured_edge, totals_of
+from tests.support.streams import START
 
 
 def test_a_curve_shows_the_rate_of_each_stretch_and_not_since_the_start():
@@ -28,6 +31,16 @@ def test_a_point_has_the_predicted_the_real_and_lrus_byte_hit_rate():
         "A", 9, requests=100, bytes_requested=100, bytes_hit=50, measured=measured
     )
     assert history.overall(60) == [Point(9, 0, predicted=0.5, real=0.4, lru=0.3)]
+
+
+def test_the_overall_rates_count_the_viewers_and_the_origin_once():
+    status = JobStatus(totals={name: totals_of(name) for name in "AS"})
+    history = History(status)
+    history.sample()
+    status.totals["A"] = replace(measured_edge("A", 100, 40, 70), shield="S")
+    shield = measured_edge("S", 60, 35, 30, unclaimed=5, tiers_saved=15)
+    status.totals["S"] = replace(shield, is_shield=True)
+    assert history.overall(60) == [Point(START, 0.75, predicted=0.75, real=0.75, lru=0.6)]
 
 
 def test_a_long_run_keeps_its_last_day_in_bounded_room():

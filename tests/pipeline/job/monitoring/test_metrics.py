@@ -1,4 +1,4 @@
-import json
+import copy
 import re
 import time
 from dataclasses import replace
@@ -9,10 +9,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from operators.records import Measured, Refit
 from pipeline.errors import HrsError
+from pipeline.job.monitoring.fleet import Price
 from pipeline.job.monitoring.metrics import health_error, metric_names, serve_metrics
 from pipeline.job.monitoring.reports import ReportSink
 from pipeline.job.monitoring.status import EdgeInput, JobStatus
-from pipeline.job.monitoring.summary import Price, as_text, summarise
+from pipeline.job.monitoring.summary import as_text, summarise
 from tests.support.kafka_server import free_port
 from tests.support.monitoring import serving, totals_of
 from tests.support.streams import START
@@ -96,7 +97,8 @@ def test_savings_are_measured_where_the_log_has_a_cache_status(of_parts):
         for row in (summary, *summary["edges"].values())
     ]
     assert rates == [(5 / 8, pytest.approx(0.3)), (5 / 8, 3 / 8), (None, 0)]
-    assert "saved against LRU: 2 GB from the origin, or 1.00 EUR" in as_text(summary)
+    saving = "40.0% fewer origin bytes than plain nginx with min_uses 1: 2 GB saved, or 1.00 EUR"
+    assert saving in as_text(summary)
     expected = {"saved_origin_bytes": 2e9, "saved_money": 1, "logged_origin_bytes_total": 3e9}
     expected |= {"lru_origin_bytes_total": 5e9, "suspended": 0, "late_requests_total": 3}
     expected |= {"log_delay_seconds": 1.5, "clock_offset_seconds": 120}
@@ -115,7 +117,7 @@ def test_a_shortfall_reaches_the_metrics_and_measured_totals_survive_a_restart()
         0.25,
         1,
     )
-    ReportSink(after).build_part("", "", json.loads(json.dumps(reports.snapshot())))
+    ReportSink(after).build_part("", "", copy.deepcopy(reports.snapshot()))
     assert after.totals == {"A": totals}
 
 

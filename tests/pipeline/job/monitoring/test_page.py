@@ -4,9 +4,9 @@ from html.parser import HTMLParser
 import pytest
 
 from operators.records import Measured
+from pipeline.job.monitoring.fleet import Price
 from pipeline.job.monitoring.reports import ReportSink
 from pipeline.job.monitoring.status import EdgeInput, JobStatus
-from pipeline.job.monitoring.summary import Price
 from tests.support.monitoring import serving, tick, totals_of
 
 MARKUP = "<img src=//x onerror='a()'>&amp;\"#?=%20 +{{ 7*7 }}"
@@ -83,10 +83,13 @@ def test_the_page_leads_with_what_was_measured_and_warns_while_health_is_ok():
     ReportSink(status).build_part("", "", None).write_batch(edges)
     with serving(status, Price(0.01, "<b>")) as get:
         home, health = Page(get("/")), get("/health")
-    saved = home.texts.index("Origin bytes saved against LRU")
-    assert home.texts[saved + 1 : saved + 3] == ["-200 GB", "-2.00 <b>"]
+    saved = home.texts.index("Against plain nginx with min_uses 1")
+    assert home.texts[saved + 1 : saved + 3] == [
+        "25.0% more origin bytes",
+        "-200 GB saved, or -2.00 <b>",
+    ]
     row = home.texts.index("5,000")
-    assert home.texts[row + 1 : row + 7] == ["-200 GB", "0.0%", "28.0%", "20.0%", "4 s", "77"]
+    assert home.texts[row + 1 : row + 7] == ["-25.0%", "0.0%", "28.0%", "20.0%", "4 s", "77"]
     assert "▲ 1 warning" in home.texts and "proxy_cache_key" in " ".join(home.texts)
     assert "img" not in home.tags and "retired" not in home.texts
     assert health == (200, "ok\n")
