@@ -1,10 +1,10 @@
-"""The error and the CPU cost of the job's sampled LRU, on a trace of parts.
+"""The error and the CPU cost of the job's sampled baseline, on a trace of parts.
 
-python -m benchmarks.meter parts.csv --capacity 50GB --capacity 150GB
+python -m benchmarks.meter parts.csv --capacity 50GB --capacity 150GB --min-uses 4
 """
 
 import time
-from collections import OrderedDict, defaultdict
+from collections import Counter, OrderedDict, defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -22,9 +22,10 @@ from pipeline.traces.reader import Trace
 from pipeline.traces.settings import TraceSettings
 
 
-def exact_byte_hit_rate(trace: Trace, capacity: int) -> float:
+def exact_byte_hit_rate(trace: Trace, capacity: int, min_uses: int) -> float:
     held: dict[str, OrderedDict[tuple[str, int], int]] = defaultdict(OrderedDict)
     used: dict[str, int] = defaultdict(int)
+    uses: Counter[tuple[str, str, int]] = Counter()  # a key with no file has the size 0
     hit = requested = 0
     for batch in trace:
         columns = (column.tolist() for column in (batch.edge, batch.video, batch.part, batch.size))
@@ -32,12 +33,16 @@ def exact_byte_hit_rate(trace: Trace, capacity: int) -> float:
             cache, requested = held[edge], requested + size
             if (video, part) in cache:
                 cache.move_to_end((video, part))
+            if cache.get((video, part)):
                 hit += size
             elif size <= capacity:
-                cache[video, part] = size
-                used[edge] += size
+                uses[edge, video, part] += 1
+                cache[video, part] = size * (uses[edge, video, part] >= min_uses)
+                used[edge] += cache[video, part]
                 while used[edge] > capacity:
-                    used[edge] -= cache.popitem(last=False)[1]
+                    key, freed = cache.popitem(last=False)
+                    used[edge] -= freed
+                    del uses[(edge, *key)]
     return hit / requested
 
 
@@ -75,12 +80,13 @@ def sampled(trace: Trace, cache: CacheSettings) -> tuple[float, float]:
 @click.command()
 @click.argument("path", type=click.Path(exists=True, path_type=Path))
 @click.option("--capacity", "capacities", multiple=True, required=True)
-def main(path: Path, capacities: tuple[str, ...]) -> None:
+@click.option("--min-uses", default=1)
+def main(path: Path, capacities: tuple[str, ...], min_uses: int) -> None:
     trace = Trace([path], TraceSettings(parts=True))
     for capacity in capacities:
-        cache = CacheSettings(capacity=capacity, parts=True)
+        cache = CacheSettings(capacity=capacity, parts=True, min_uses=min_uses)
         rate, cost = sampled(trace, cache)
-        exact = exact_byte_hit_rate(trace, cache.capacity_of("").amount)
+        exact = exact_byte_hit_rate(trace, cache.capacity_of("").amount, min_uses)
         click.echo(f"{capacity}: sampled {rate:.2%}, exact {exact:.2%}, {cost:.1%} more CPU")
 
 

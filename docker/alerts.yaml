@@ -25,6 +25,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Over 1% of the records are rejected. The rejected topic says why."
+      - alert: HrsSavingUnproven
+        expr: abs(hrs_job_control_error_share) > abs(hrs_job_saved_share)
+        for: 30m
+        labels: {severity: info}
+        annotations:
+          summary: "The model's error on the control edges is larger than the saving."
       - alert: HrsRefitsFail
         expr: increase(hrs_refits_failed_total[1h]) > 0
         labels: {severity: info}
@@ -37,13 +43,30 @@ groups:
         expr: hrs_suspended == 1
         labels: {severity: warning}
         annotations:
-          summary: "Edge {{ $labels.edge }} served less than LRU would, so removal is suspended."
+          summary: "Edge {{ $labels.edge }} served less than plain nginx would, so its agent is suspended."
       - alert: HrsEdgeBelowPrediction
         expr: hrs_below_prediction
         for: 15m
         labels: {severity: warning}
         annotations:
           summary: "Edge {{ $labels.edge }} serves less than predicted. Likely cause: {{ $labels.cause }}."
+      - alert: HrsEdgeWrongMinUses
+        expr: hrs_logged_min_uses
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The proxy_cache_min_uses of edge {{ $labels.edge }} is not the job's --min-uses."
+      - alert: HrsEdgeDuplicates
+        expr: rate(hrs_duplicates_total[10m]) / rate(hrs_requests_total[10m]) > 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Edge {{ $labels.edge }} sends its records twice. Check for a second log shipper."
+      - alert: HrsEdgeRefusesPins
+        expr: hrs_refused_pins > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Edge {{ $labels.edge }} refuses a pin that is larger than its capacity."
       - alert: HrsEdgeSilent
         expr: >-
           rate(hrs_requests_total[10m]) == 0

@@ -31,6 +31,10 @@ HEALTHY = {
     'hrs_late_requests_total{edge="A"}': "0+60x40",
     'hrs_log_delay_seconds{edge="A"}': "2x38 60 60",
     'hrs_clock_offset_seconds{edge="A"}': "0x40",
+    'hrs_duplicates_total{edge="A"}': "9x40",
+    'hrs_refused_pins{edge="A"}': "0x40",
+    "hrs_job_saved_share": "0.1x40",
+    "hrs_job_control_error_share": "0.01x40",
     "hrs_edge_removing": "1x40",
     "hrs_edge_suspended": "0x40",
     "hrs_edge_backlog_seconds": "3x40",
@@ -59,6 +63,10 @@ FAULTS = [
     ),
     ("HrsEdgeLogLate", {'hrs_log_delay_seconds{edge="A"}': "60x40"}),
     ("HrsEdgeLogLate", {'hrs_late_requests_total{edge="A"}': "0+3000x40"}),
+    ("HrsEdgeWrongMinUses", {'hrs_logged_min_uses{edge="A"}': "2x40"}),
+    ("HrsEdgeDuplicates", {'hrs_duplicates_total{edge="A"}': "0+6000x40"}),
+    ("HrsEdgeRefusesPins", {'hrs_refused_pins{edge="A"}': "0x39 1"}),
+    ("HrsSavingUnproven", {"hrs_job_control_error_share": "-0.2x40"}),
     ("HrsEdgeClockAhead", {'hrs_clock_offset_seconds{edge="A"}': "120x40"}),
     ("HrsAgentNotRemoving", {"hrs_edge_removing": "1x20 0x19"}),
     ("HrsAgentBacklog", {"hrs_edge_backlog_seconds": "0+5x40"}),
@@ -120,11 +128,10 @@ def test_the_dashboard_draws_the_three_byte_hit_rates(tmp_path):
         return line["expr"].replace("$edge", "A").replace("$__rate_interval", "5m")
 
     panels = json.loads((DOCKER / "grafana/dashboard.json").read_text())["panels"]
-    [panel] = [panel for panel in panels if panel["title"] == "Byte hit rate"]
-    per_second = {"requested": 8, "logged": 8, "logged_origin": 5, "hit": 4, "lru_origin": 6}
-    series = {f'hrs_{n}_bytes_total{{edge="A"}}': f"0+{60 * b}x40" for n, b in per_second.items()}
-    series['hrs_logged_bytes_total{edge="B"}'] = "0+999x40"
-    rates = {"real": 3 / 8, "predicted (modelled)": 4 / 8, "LRU (modelled)": 2 / 8}
+    [panel] = [panel for panel in panels if panel["title"] == "Byte hit rate, all edges"]
+    per_second = {"requested": 8, "logged": 8, "logged_origin": 5, "origin": 4, "lru_origin": 6}
+    series = {f"hrs_job_{n}_bytes_total": f"0+{60 * b}x40" for n, b in per_second.items()}
+    rates = {"real": 3 / 8, "predicted (modelled)": 4 / 8, "plain nginx (modelled)": 2 / 8}
     drawn = {
         query(line): [{"labels": "{}", "value": rates[line["legendFormat"]]}]
         for line in panel["targets"]

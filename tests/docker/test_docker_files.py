@@ -87,8 +87,11 @@ def test_the_dashboard_names_only_metrics_that_prometheus_gets_from_the_job():
     [source] = read_yaml("grafana/datasource.yaml")["datasources"]
     [provider] = read_yaml("grafana/provider.yaml")["providers"]
     assert f"dashboard.json:{provider['options']['path']}/" in str(SERVICES["grafana"]["volumes"])
-    for panel in json.loads((DOCKER / "grafana/dashboard.json").read_text())["panels"]:
-        assert panel["datasource"]["uid"] == source["uid"]
+    dashboard = json.loads((DOCKER / "grafana/dashboard.json").read_text())
+    variable, edges = dashboard["templating"]["list"]
+    assert (variable["type"], variable["query"]) == ("datasource", source["type"])
+    for panel in dashboard["panels"]:
+        assert panel["datasource"]["uid"] == edges["datasource"]["uid"] == "${datasource}"
         for query in panel["targets"]:
             named = set(re.findall(r"\b[a-z]+_\w+", query["expr"]))
             assert named and named <= metric_names()

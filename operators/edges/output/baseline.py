@@ -8,7 +8,7 @@ import numpy as np
 
 from operators.edges.cache_model import disk, sampled
 from operators.edges.cache_model.disk import Entries
-from operators.edges.cache_model.sampled import SampledDisk, SampledDisks, SampledPart
+from operators.edges.cache_model.sampled import SampledDisks, SampledPart
 from operators.edges.output import min_uses_check
 from operators.edges.output.min_uses_check import COUNTS_SHAPE, Streaks, UsesCheck
 from operators.model.arrays import Flags, Floats, Ints
@@ -22,7 +22,7 @@ LATE_SECONDS = 1.0  # a crowded second delays its rows by less, and that is no l
 WARM_SHARE = 0.01  # a few hits on unknown parts may just have been logged before their miss
 
 
-class Baseline(SampledDisk, UsesCheck):
+class Baseline(UsesCheck):
     inherited: int = 0  # bytes of the parts that were hits when they were first seen
     early_lead: int = 0  # of a warm cache, on other parts, until the baseline is full
 
@@ -94,8 +94,8 @@ def play(
             head_start = max(cache.early_lead + lead, 0) - max(cache.early_lead, 0)
             cache.early_lead += lead
         idle = now - part.requested_at
-        if min_uses_check.count(cache, streaks, part, not is_hit, weight, idle, cache.capacity):
-            min_uses_check.judge(cache, streaks, cache.min_uses, cache.capacity)
+        if min_uses_check.count(cache, streaks, part, not is_hit, weight, idle):
+            min_uses_check.judge(cache, streaks)
     else:
         part.near_streak = 0
     sampled.request(cache, parts, row, size, now)

@@ -5,12 +5,13 @@ often need not be. So requests are counted by that *streak*, and N is where thei
 
 An agent blurs this, as it removes files and has others stored early. So there are two kinds:
 
-- In a NEAR streak the cache misses under half its size between two requests, so nginx forgets
-  nothing. Misses that stop almost without exception show the N of a cache that is left alone.
+- In a NEAR streak nginx has no time to forget the part. Misses that stop almost without exception
+  show the N of a cache that is left alone.
 - In a QUICK streak no agent would yet have removed a new file. These are rare, but show a higher N
   than the given one under a working agent too.
 """
 
+from operators.edges.cache_model.sampled import SampledDisk
 from operators.model.arrays import Floats
 from operators.model.compiled import inlined
 from operators.settings import SHORTEST_HOLD_SECONDS
@@ -22,10 +23,10 @@ REQUESTS, MISSES = range(2)
 COUNTS_SHAPE = 2, LONGEST_STREAK + 1, 2
 MEMORY = 512  # a streak's counts are halved at this many requests
 FEW, SOME, MANY = 5, 12, 60  # requests
-NEVER, OFTEN, MOSTLY = 0.002, 0.15, 0.4  # shares of them that miss
+NEVER, RARELY, SOMETIMES, OFTEN = 0.002, 0.03, 0.15, 0.4  # shares of them that miss
 
 
-class UsesCheck(Record):
+class UsesCheck(SampledDisk):
     logged_min_uses: int = 0  # 0 unless it differs from the given one
     has_min_uses_confirmed: bool = False
     grace_seconds: float = SHORTEST_HOLD_SECONDS
@@ -46,10 +47,11 @@ def count(
     is_miss: bool,
     weight: int,
     idle: float,
-    capacity: int,
 ) -> bool:
     """Count a hit or miss that came `idle` seconds after the last. Return if it was in a streak."""
-    near = part.near_streak * (check.really_missed - part.missed_before <= capacity / 2)
+    # A cache with a higher N writes less, so it remembers all that the baseline does.
+    is_recent = check.really_missed - part.missed_before <= check.capacity / 2
+    near = part.near_streak * (is_recent or part.near_streak >= check.min_uses)
     quick = part.quick_streak * (near > 0 and idle <= check.grace_seconds)
     for kind, streak in ((NEAR, int(near)), (QUICK, int(quick))):
         if streak:
@@ -64,20 +66,20 @@ def count(
 
 
 @inlined
-def judge(check: UsesCheck, counts: Floats, given: int, capacity: int) -> None:
-    near, quick, given = counts[NEAR], counts[QUICK], min(given, LONGEST_STREAK)
+def judge(check: UsesCheck, counts: Floats) -> None:
+    near, quick, given = counts[NEAR], counts[QUICK], min(check.min_uses, LONGEST_STREAK)
     # While the disk has room, the job may want every part from its second miss on.
-    below = given if check.really_missed > capacity else min(given, 2)
+    below = given if check.really_missed > check.capacity else min(given, 2)
     found = 0
     for streak in range(below - 1, 0, -1):
         if _at_most(near, streak, NEVER, 2 * MANY):
             found = streak
-    stores_in_time = _at_most(quick, given, OFTEN, SOME) or _at_most(near, given, OFTEN, MANY)
+    stores_in_time = _at_most(quick, given, SOMETIMES, SOME) or _at_most(near, given, RARELY, MANY)
     if not (found or stores_in_time):
-        found = _stop(near, given, OFTEN, MANY)
+        found = _stop(near, given, RARELY, MANY)
         # Viewers who wait for one download also miss in a quick streak, but those are a minority.
-        streak = _stop(quick, given, MOSTLY, FEW if quick[given, REQUESTS] < MANY else 0)
-        if not found and _at_most(near, streak, MOSTLY, SOME):
+        streak = _stop(quick, given, OFTEN, FEW if quick[given, REQUESTS] < MANY else 0)
+        if not found and _at_most(near, streak, OFTEN, SOME):
             found = streak
     check.logged_min_uses, check.has_min_uses_confirmed = found, stores_in_time and not found
 
@@ -88,14 +90,16 @@ def _stop(counts: Floats, given: int, share: float, least_requests: int) -> int:
     if counts[given, REQUESTS] < SOME:
         return 0
     for streak in range(given + 1, LONGEST_STREAK):
-        if counts[streak - 1, MISSES] <= share * counts[streak - 1, REQUESTS]:
+        before = counts[streak - 1, MISSES] / max(counts[streak - 1, REQUESTS], 1.0)
+        if before <= share:
             break
-        if _at_most(counts, streak, NEVER, least_requests):
+        # The rarer the misses were, the more requests it takes to show that they have stopped.
+        if _at_most(counts, streak, NEVER, least_requests * max(SOMETIMES / before, 1.0)):
             return streak
     return 0
 
 
 @inlined
-def _at_most(counts: Floats, streak: int, share: float, least_requests: int) -> bool:
+def _at_most(counts: Floats, streak: int, share: float, least_requests: float) -> bool:
     requests = counts[streak, REQUESTS]
     return requests >= least_requests and counts[streak, MISSES] <= share * requests

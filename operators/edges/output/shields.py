@@ -37,11 +37,12 @@ class TierFetches(Fetches):
 
 
 class TierCache(Baseline):
-    """The baseline of one of the logs, or the chained shield, which the other fields are for."""
+    """The baseline of one of the logs, or the chained shield."""
 
     chained: int = 0  # the row of the chained shield
     is_shields_log: bool = False
-    saved: int = 0
+    saved: int = 0  # for a log, the chained shield's when the log last confirmed its min_uses
+    # Only for the chained shield:
     doubted_until: float = -np.inf
     began_warm: bool = False
 
@@ -101,8 +102,9 @@ class ShieldMeter(Baselines):
             return  # its rows were waiting at a restart that dropped it
         logs = [shield, *self._shields[shield]]
         keys = np.append(key, pair_keys(Names.of(logs).keys(), np.full(len(logs), key)))
-        numbers, _ = self.edges.add_named(keys, Names.of([shield, *logs]))
+        numbers, new = self.edges.add_named(keys, Names.of([shield, *logs]))
         caches = self.edges.records
+        caches["saved"][numbers[new]] = caches["saved"][numbers[0]]
         caches["salt"][numbers] = pair_keys(np.zeros_like(keys), keys)
         caches["chained"][numbers], caches["is_shields_log"][numbers[1]] = numbers[0], True
         for number, name in zip(numbers.tolist(), [shield, *logs], strict=True):
@@ -152,6 +154,9 @@ def _simulate(
         _, head_start = baseline.play(cache, streaks[numbers[i]], parts, row, sizes[i], status, now)
         if cache.logged_min_uses:
             shield.doubted_until = max(shield.doubted_until, now + DOUBT_SECONDS)
+            shield.saved = min(shield.saved, cache.saved)
+        elif cache.has_min_uses_confirmed:
+            cache.saved = shield.saved
 
         weight, lead = sampled.weight_of(shield, chained_part.key, sizes[i]), 0
         if cache.is_shields_log:

@@ -103,7 +103,7 @@ def test_each_tier_is_shown_and_only_the_shield_has_the_saving():
     assert (summary["lru_origin_bytes"], summary["saved_share"]) == (80e9, 0.25)
     assert "25.0% fewer origin bytes" in page and "the origin sent 60 GB of 250 GB" in page
     assert "all shields" in text and "via S" in text and "via S" in page
-    assert "hrs_job_logged_origin_bytes_total 6e+010" in metrics
+    assert "hrs_job_logged_origin_bytes_total 6e+10" in metrics
 
 
 @pytest.mark.parametrize(
@@ -150,7 +150,7 @@ def test_the_baselines_counter_never_falls():
     with serving(status) as get:
         get("/metrics")
         status.totals["A"].measured = Measured(10**11, lru_missed=69 * 10**9)
-        assert 'hrs_lru_origin_bytes_total{edge="A"} 7e+010' in get("/metrics")[1]
+        assert 'hrs_lru_origin_bytes_total{edge="A"} 7e+10' in get("/metrics")[1]
 
 
 def test_the_95th_percentile_is_that_of_the_last_30_days_in_any_order_and_after_restarts():
