@@ -116,7 +116,8 @@ def compare(
         def show(label: str, done: float) -> None:
             bar.update(task, description=label, completed=done)
 
-        caches = _caches(choices, choices.capacity or capacities_for(workload))
+        needs_bytes = largest.min_uses > 1 or bool(largest.edge_min_uses)
+        caches = _caches(choices, choices.capacity or capacities_for(workload, needs_bytes))
         _warn_of_unmatched(workload, caches)
         experiment = Experiment.of(workload, model, caches[0], settings)
         comparison = compare_policies(workload, model, caches, settings, show)
@@ -228,8 +229,6 @@ def _warn_of_unmatched(workload: "Workload", caches: list[CacheSettings]) -> Non
             warn(f"--edge-{flag}: the trace has no edge {edge!r}")
     for shield in sorted(cache.shield.keys() - cache.edge_capacity.keys()):
         warn(f"the shield {shield!r} is as large as an edge, as --edge-capacity does not name it")
-    if cache.min_uses > 1 and not parse_capacity(cache.capacity).in_bytes:
-        warn("--min-uses applies to nginx, but to HRS only with a capacity in bytes")
     if not workload.has_sizes:
         warn_unused("as the trace has no sizes", "p95_price")
         if cache.objective == "bytes":

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from msgspec.structs import replace
 
-from operators.settings import CacheSettings, ModelSettings, parse_capacity
+from operators.settings import CacheSettings, ModelSettings
 from pipeline.evaluation.experiment import (
     Experiment,
     OnProgress,
@@ -93,7 +93,7 @@ def _measure_all(
     for nginx, cache in zip(tuned, caches, strict=True) if "hrs-min-uses" in keys else ():
         if (beside := hrs_beside(nginx, cache)) == cache and "hrs" in keys:
             same_as_hrs.add(("hrs", cache.capacity))
-        elif parse_capacity(cache.capacity).in_bytes:
+        elif beside:
             tasks.insert(0, ("hrs-min-uses", [beside]))
     done = _run(experiment, tasks, on_progress)
     rows = [row for results in done for row in results.rows]

@@ -18,9 +18,9 @@ MIN_ITEMS = 10
 TOLERANCE = 0.02  # of the search for any policy but LRU, as each step is a whole run
 
 
-def capacities_for(workload: Workload) -> list[str]:
+def capacities_for(workload: Workload, needs_bytes: bool = False) -> list[str]:
     """Return round capacities for a typical edge: in bytes if most requests give a size."""
-    in_bytes, edges = workload.parts or workload.sized_share >= 0.5, workload.edges
+    in_bytes, edges = needs_bytes or workload.parts or workload.sized_share >= 0.5, workload.edges
     requests = [len(edge) for edge in edges]
     total = np.average([edge.total(in_bytes) for edge in edges], weights=requests)
     least = MIN_ITEMS * total / np.average([edge.items for edge in edges], weights=requests)

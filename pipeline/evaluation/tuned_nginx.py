@@ -2,15 +2,23 @@
 
 from collections.abc import Callable
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from operators.settings import CacheSettings
 from pipeline.evaluation.experiment import Experiment
 from pipeline.evaluation.records import PolicyRow
+from pipeline.evaluation.registry import POLICIES
 
 MIN_USES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 PATIENCE = 2  # values in a row that are no better, after which the search ends
 LEAST_BUDGET = 0.01  # percent
+
+
+class _PlainSettings(CacheSettings, frozen=True):
+    """Checked settings that no job gets, so `min_uses` may go with a capacity in videos."""
+
+    def __post_init__(self) -> None:
+        pass
 
 
 def tuned_nginx(experiment: Experiment, cache: CacheSettings) -> PolicyRow:
@@ -19,6 +27,7 @@ def tuned_nginx(experiment: Experiment, cache: CacheSettings) -> PolicyRow:
     The operator's own settings are tried too, and win a tie.
     """
     of_bytes = cache.saves_bytes and experiment.workload.has_sizes
+    cache = _PlainSettings(**asdict(cache))
 
     def origin(row: PolicyRow) -> float:
         return row.origin(of_bytes)
@@ -40,15 +49,26 @@ def tuned_nginx(experiment: Experiment, cache: CacheSettings) -> PolicyRow:
 
 def settings_of(row: PolicyRow, cache: CacheSettings) -> CacheSettings:
     """Return the settings with which a row of nginx or HRS was run."""
-    own = {"edge_min_uses": row.edge_min_uses, "write_budget": row.write_budget}
-    return replace(cache, min_uses=row.min_uses or 1, **own)
+    kind = CacheSettings if POLICIES[row.policy].is_hrs else _PlainSettings
+    return replace(
+        kind(**asdict(cache)),
+        min_uses=row.min_uses or 1,
+        edge_min_uses=row.edge_min_uses,
+        write_budget=row.write_budget,
+    )
 
 
-def hrs_beside(nginx: PolicyRow, cache: CacheSettings) -> CacheSettings:
-    """Return settings for HRS on that nginx: with its writes as the budget, unless one is given."""
-    settings, has_sizes = settings_of(nginx, cache), nginx.byte_hit_rate is not None
-    if cache.write_budget or max(settings.min_uses, 1, *settings.edge_min_uses.values()) == 1:
-        return replace(settings, write_budget=cache.write_budget)
+def hrs_beside(nginx: PolicyRow, cache: CacheSettings) -> CacheSettings | None:
+    """Return settings for HRS on that nginx: with its writes as the budget, unless one is given.
+
+    There are none if a capacity is in videos.
+    """
+    if not all(cache.capacity_of(edge).in_bytes for edge in ("", *cache.edge_capacity)):
+        return None
+    settings = replace(cache, min_uses=nginx.min_uses or 1, edge_min_uses=nginx.edge_min_uses)
+    if cache.write_budget or max(map(settings.min_uses_of, nginx.edges)) == 1:
+        return settings
+    has_sizes = nginx.byte_hit_rate is not None
     misses = nginx.origin(has_sizes)
     if nginx.tiers:
         misses += nginx.tiers["edges"].origin(has_sizes)

@@ -112,6 +112,12 @@ def test_if_one_line_of_nginx_is_as_good_the_verdict_names_it(tmp_path):
     assert "50.0% fewer bytes than under default nginx" in verdict["advice"][0]
 
 
+def test_a_capacity_in_videos_has_tuned_nginx_but_no_hrs_on_it(segments):
+    result = compared(segments, "--capacity", 10, "--policies", "hrs,hrs-min-uses")
+    assert list(rows_of(result)) == ["hrs", "nginx", "nginx-tuned"]
+    assert rows_of(result)["nginx-tuned"]["min_uses"] > 1
+
+
 def test_with_min_uses_the_saving_is_against_the_operators_own_nginx(segments):
     flags = ("--partial", "--capacity", "3GB", "--policies", "hrs", "--min-uses", 40)
     result = compared(segments, *flags)
