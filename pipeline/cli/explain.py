@@ -2,8 +2,9 @@
 
 import functools
 import os
+import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 import msgspec
@@ -19,6 +20,11 @@ from pipeline.errors import HrsError
 from pipeline.job.settings import StateSettings
 from pipeline.kafka.settings import KafkaSettings
 from pipeline.traces.settings import TraceSettings
+from pipeline.urls.settings import NamingSettings
+
+if TYPE_CHECKING:
+    from pipeline.explain.source import IntensitySource
+    from pipeline.explain.subject import Subject
 
 NEAR_CUTOFF = 5
 
@@ -85,12 +91,13 @@ def explain(
 ) -> None:
     """List an edge's top videos and those near the cut-off, or say why VIDEO is cached or not.
 
-    With a trace and --capacity, the job is run over that trace. Otherwise the answer is what
-    the job on --brokers, or `hrs serve`, published at its latest tick. If a file has VIDEO's name,
-    give the trace with --input.
+    VIDEO is an id, or the URL of any part. With a trace and --capacity, the job is run over that
+    trace. Otherwise the answer is what the job on --brokers, or `hrs serve`, has published. If a
+    file has VIDEO's name, give the trace with --input.
     """
     from pipeline.explain.source import IntensitySource
-    from pipeline.explain.text import in_words, listing_in_words
+    from pipeline.explain.subject import Subject
+    from pipeline.explain.text import listing_in_words
     from pipeline.traces.times.moments import read_moment
 
     if plot and video is None:
@@ -100,20 +107,24 @@ def explain(
     if video is not None:
         warn_unused("with a VIDEO", "top")
     until = None if at is None else read_moment(at, trace.timezone, "--at")
-    source = IntensitySource(trace.edge or None, until, followed=video if plot else None)
+    subject = None if video is None else Subject(video, trace)
+    source = IntensitySource(trace.edge or None, until, subject.ids if subject else (), bool(plot))
     if paths and cache:
         warn_unused("with a trace", KafkaSettings)
         warn_unused("on an explanation", "delay", "contents_hours")
-        history = source.from_trace(read_trace(paths, trace, "Running", cache), model, cache)
+        source.from_trace(read_trace(paths, trace, "Running", cache), model, cache)
     elif (kafka.brokers or is_served(local)) and not paths:
         why = "without a trace: the answer comes from what the job published"
-        used = ("edge", "timezone") if at else ("edge",)
+        used: tuple[str, ...] = ("edge", "timezone") if at else ("edge",)
+        used += (
+            (*NamingSettings.__struct_fields__, "per_host") if subject and subject.is_url else ()
+        )
         warn_unused(why, TraceSettings, CacheSettings, ModelSettings, but=used)
         if kafka.brokers:
-            history = source.from_topic(kafka)
+            source.from_topic(kafka)
         else:
             topic = functools.partial(local_topic, local)
-            history = source.from_topics(
+            source.from_topics(
                 lambda name, edge: topic(name).read(edge, True), lambda name: topic(name).name
             )
     else:
@@ -121,15 +132,65 @@ def explain(
             "give either --input TRACE with --capacity, or --brokers, or `hrs serve`'s --config"
         )
 
+    now = None if paths or at else time.time()
+    if subject:
+        _explain_video(subject, source, bool(paths), now, as_json, plot)
+    else:
+        listing = source.history.ranking().listing(top, NEAR_CUTOFF)
+        click.echo(msgspec.json.encode(listing) if as_json else listing_in_words(listing, now))
+
+
+def _explain_video(
+    subject: "Subject",
+    source: "IntensitySource",
+    is_trace: bool,
+    now: float | None,
+    as_json: bool,
+    plot: Path | None,
+) -> None:
+    from pipeline.explain.text import in_words, standing_in_words
+
+    history, decided = source.history, source.decided
+    video = next((id for id in subject.ids if history.knows(id) or decided.knows(id)), None)
     if video is None:
-        listing = history.ranking().listing(top, NEAR_CUTOFF)
-        click.echo(msgspec.json.encode(listing) if as_json else listing_in_words(listing))
-        return
-    explanation = history.explain(video)
-    if explanation is None:
-        raise HrsError(f"{video!r} is not cached: the edge has had no request for it")
-    click.echo(msgspec.json.encode(explanation) if as_json else in_words(explanation))
-    if plot:
+        raise HrsError(_unknown(subject, source, is_trace, now))
+    if subject.is_guessed and video != subject.name:
+        click.echo(f"The URL seems to be of {video!r}; --video-paths would tell.", err=True)
+    latest = decided.standing(video, source.edge, subject.part_of(video))
+    if e := history.explain(video):
+        fields = vars(e) | ({} if is_trace else {"latest": latest})
+        click.echo(msgspec.json.encode(fields) if as_json else in_words(e, latest, now))
+    elif latest:
+        why = ["It is too new for the model's figures, which are published at each tick."]
+        fields = vars(latest) | {"latest": latest}
+        click.echo(msgspec.json.encode(fields) if as_json else standing_in_words(latest, now, why))
+    if not (e or latest) or (plot and not e):
+        raise HrsError(f"the job has published no figures for {video!r} yet")
+    if plot and e:
         from pipeline.explain.plot import write_plot
 
-        write_plot(plot, history.timeline, explanation)
+        write_plot(plot, history.timeline, e)
+
+
+def _unknown(
+    subject: "Subject", source: "IntensitySource", is_trace: bool, now: float | None
+) -> str:
+    """Claim no more than is known: a video that is missing here may well have been requested."""
+    from pipeline.explain.text import moment_text
+
+    video, edge = subject.ids[-1], source.edge
+    if subject.is_guessed:
+        text = f"no video that the job has named at edge {edge!r} fits the URL"
+        text += "; give the job's --video-paths or --video-pattern"
+    elif subject.is_url and len(subject.ids) == 1:
+        return f"{subject.name!r} is no video's URL by --video-paths or --video-pattern"
+    elif is_trace and not source.is_requested:
+        return f"{video!r} is not cached: the trace has no request for it at edge {edge!r}"
+    else:
+        text = f"{video!r} is not cached at edge {edge!r}, and the job has not named it"
+    if is_trace:
+        return text
+    if tick := source.history.latest:
+        last = moment_text(tick.time, now)
+        return f"{text}. Its figures are as of {last}, and requests since then are not in them"
+    return f"{text}. Its first figures come at its next tick"

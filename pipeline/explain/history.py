@@ -14,15 +14,15 @@ SENT_AT = "sent_at"  # an extra column: the time of the message that a row came 
 
 
 class IntensityHistory:
-    """Keeps the latest row for each of an edge's videos, and a timeline of the one `followed`."""
+    """Keeps the latest row for each of an edge's videos, and a timeline of one `followed`."""
 
-    def __init__(self, followed: str | None = None) -> None:
-        self._followed = followed
+    def __init__(self, *followed: str) -> None:
+        self._followed = followed  # the first of these that is known
         self._rows: dict[str, int] = {}
         self._columns: dict[str, Any] = {}  # with spare rows beyond those of `_rows`
         self._timeline: dict[float, Explanation] = {}
         self.mirror: CacheMirror | None = None  # under --partial, as of the latest message
-        self.latest: EdgeIntensities
+        self.latest: EdgeIntensities | None = None
 
     def add(self, tick: EdgeIntensities) -> None:
         """Apply a message. A restarted job repeats some, and the later copy counts."""
@@ -32,7 +32,7 @@ class IntensityHistory:
         if _layout(new) != _layout(self._columns):  # the first message, or a job with another model
             self._rows, self._timeline = {}, {}
             self._columns = {name: column[:0] for name, column in new.items()}
-        elif tick.time < self.latest.time:
+        elif self.latest and tick.time < self.latest.time:
             self._rewind(tick.time)
         rows = [self._rows.setdefault(video, len(self._rows)) for video in tick.videos.tolist()]
         for name, column in self._columns.items():
@@ -40,13 +40,17 @@ class IntensityHistory:
                 self._columns[name] = np.resize(column, (2 * len(self._rows), *column.shape[1:]))
             self._columns[name][rows] = new[name]
         self.latest = tick
-        if self._followed in self._rows:
-            self._extend_timeline(self._rows[self._followed])
+        if followed := next(filter(self.knows, self._followed), None):
+            self._extend_timeline(self._rows[followed])
+
+    def knows(self, video: str) -> bool:
+        return video in self._rows
 
     @property
     def timeline(self) -> list[Explanation]:
         """The followed video at each tick. For speed, it is ranked among the cached videos only."""
-        return list(self._timeline.values())
+        moments = list(self._timeline.values())
+        return [moment for moment in moments if moment.video == moments[-1].video]
 
     def ranking(self) -> Ranking:
         return self._ranking_of(slice(len(self._rows)))
@@ -69,6 +73,7 @@ class IntensityHistory:
 
     def _ranking_of(self, rows: Ints | slice) -> Ranking:
         columns = {name: column[rows] for name, column in self._columns.items() if name != SENT_AT}
+        assert self.latest
         return Ranking(dataclasses.replace(self.latest, **columns), self.mirror)
 
 

@@ -1,10 +1,12 @@
 """Explanations as text, for the terminal and the live page."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from operators.stream.schedule import HOUR
 from pipeline.common.text import printable
 from pipeline.common.units import counted, duration_text, size_text, time_text
+from pipeline.explain.decided import Standing
 from pipeline.explain.ranking import Explanation, Listing, spans_of
 
 # The components of the intensity.
@@ -23,8 +25,14 @@ UNITS = {-1: "hits per hour per byte", 0: "requests per hour", 1: "bytes saved p
 NOTABLE_SHARE = 0.1
 
 
-def in_words(e: Explanation) -> str:
-    status = "cached" if e.cached else "not cached"
+def in_words(e: Explanation, latest: Standing | None = None, now: float | None = None) -> str:
+    """Give the reason, and then the model's figures. With `now`, say how old each is."""
+    standing = latest or Standing(e.video, e.edge, e.time, e.cached, None, None)
+    if standing.time < e.time:  # nothing has changed since
+        standing = replace(standing, time=e.time)
+    why = [_why(e), *_rank_note(e)]
+    if standing.cached != e.cached:
+        why = ["That is newer than the figures below, which change only at a tick."]
     cutoff = "none: nothing can be evicted" if e.cutoff is None else f"{e.cutoff:.4g}, {CUTOFF}"
     facts = {
         "rank": f"{e.rank:,} of {counted(e.known, 'known video')}; the edge holds {e.held:,}",
@@ -43,9 +51,9 @@ def in_words(e: Explanation) -> str:
     elif e.reach is not None and e.cached:
         facts["keeps"] = "not known: the decisions topic has no `contents` from before this time"
     lines = [
-        f"{e.video!r} is {status} at edge {e.edge!r}, as of {time_text(e.time)}.",
-        *_rank_note(e),
+        standing_in_words(standing, now, why),
         "",
+        f"The model's figures, as of {moment_text(e.time, now)}:",
         *(f"{name:<11}{fact}" for name, fact in facts.items()),
         "",
         f"intensity: the {demand(e)}s per hour that are expected now",
@@ -55,7 +63,25 @@ def in_words(e: Explanation) -> str:
     return "\n".join(map(str.rstrip, lines))
 
 
-def listing_in_words(listing: Listing) -> str:
+def standing_in_words(s: Standing, now: float | None, why: list[str]) -> str:
+    status = "cached" if s.cached else "not cached"
+    lines = [f"{s.video!r} is {status} at edge {s.edge!r}, as of {moment_text(s.time, now)}."]
+    if s.since is not None:
+        lines.append(f"It was {'admitted' if s.cached else 'evicted'} at {time_text(s.since)}.")
+    lines += why
+    if s.cached and s.part is not None and not s.keeps_part:
+        lines.append(f"The part {s.part!r} is not kept: too few viewers are expected to get to it.")
+    if s.suspension is not None:
+        lines.append(f"The agent is suspended ({printable(s.suspension)}), so nginx alone decides.")
+    return "\n".join(lines)
+
+
+def moment_text(time: float, now: float | None) -> str:
+    age = "" if now is None else f" ({duration_text(max(now - time, 0))} ago)"
+    return time_text(time) + age
+
+
+def listing_in_words(listing: Listing, now: float | None = None) -> str:
     e = listing.top[0]
     groups = {
         "Top videos": listing.top,
@@ -71,7 +97,7 @@ def listing_in_words(listing: Listing) -> str:
     cutoff = "" if e.cutoff is None else f" The cut-off is {e.cutoff:.4g}."
     lines = [
         f"Edge {e.edge!r} holds {e.held:,} of {counted(e.known, 'known video')}, "
-        f"as of {time_text(e.time)}.{cutoff}"
+        f"as of {moment_text(e.time, now)}.{cutoff}"
     ]
     for title, table in tables.items():
         lines += ["", title, *(_aligned(row, widths) for row in table)]
@@ -147,17 +173,37 @@ def _span_text(first: int, last: int | None) -> str:
     return f"{first:,}" if first == last else f"{first:,} to {last:,}"
 
 
+def _why(e: Explanation) -> str:
+    """Say in an operator's words what is expected of the video, and how that compares."""
+    if e.pinned_until is not None:
+        effect = "so it stays whatever the demand" if e.cached else "but it does not fit"
+        return f"It is pinned until {time_text(e.pinned_until)}, {effect}."
+    if e.expected >= 1.5:
+        expected = f"About {e.expected:,.0f} {demand(e)}s an hour are expected"
+    elif e.expected > 1e-4:
+        expected = f"About one {demand(e)} in {duration_text(HOUR / e.expected)} is expected"
+    else:
+        expected = f"Hardly any {demand(e)} is expected"
+    own, others = e.parts.get("own requests", 0), e.parts.get("other edges", 0)
+    source = "mostly for its demand at other edges" if others > own else None
+    source = source or f"after {counted(e.requests, demand(e))} here"
+    per_byte = " for its size" * (e.size_power < 0)
+    return (
+        f"{expected}, {source}.\n"
+        f"That ranks it {e.rank:,} of {e.known:,}{per_byte}, and the edge holds {e.held:,}."
+    )
+
+
 def _rank_note(e: Explanation) -> list[str]:
     """Return a note if the video's rank and its presence in the cache seem to disagree."""
     if e.pinned_until is not None:
-        effect = "so it stays whatever its priority" if e.cached else "but it does not fit"
-        return [f"It is pinned until {time_text(e.pinned_until)}, {effect}."]
+        return []
     if e.cached and e.rank > e.held:
         return ["Videos that outrank it will take its place once they are requested or prefetched."]
     if not e.cached and e.cutoff is not None and e.priority > e.cutoff:
         return [
-            "It is above the cut-off, and can come in once it is requested or prefetched.",
-            "Under --write-budget it must also win by enough to be worth the write.",
+            "It outranks a cached video, so it can come in when it is requested or prefetched.",
+            "Under --min-uses or --write-budget it must also be worth the write.",
         ]
     return []
 

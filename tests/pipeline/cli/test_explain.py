@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from matplotlib.figure import Figure
 
 from operators.edges.output.decisions import TopVideos
-from operators.records import EdgeTotals
+from operators.records import EdgeTotals, Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.cli.main import hrs
@@ -127,6 +127,50 @@ def test_under_partial_the_trace_and_the_topic_give_the_stretches_of_the_decisio
     assert invoke("replay", trace, "--partial", *flags_of(kafka)).exit_code == 0
     run(*flags_of(kafka), *cache, "--until-end", "--no-checkpoint")
     assert explained(*flags_of(kafka), "--top", 30, "--edge", "B") == listing
+
+
+def test_a_url_names_its_video_and_a_part_that_is_not_kept(tmp_path):
+    shape = "--requests", 6000, "--videos", 30, "--edges", 1, "--days", 0.3
+    assert invoke("generate", "--parts", *shape, "-o", tmp_path / "parts.csv").exit_code == 0
+    flags = "--input", tmp_path / "parts.csv", "--partial", "--capacity", "300MB"
+    cut = next(
+        (e["video"], rendition.replace("*", str(bounds[1])))
+        for e in explained(*flags, "--top", 60)["top"]
+        for rendition, bounds in (e["stretches"] or {}).items()
+        if len(bounds) == 2
+    )
+    url = "https://cdn.example/vod/{}/{}?token=1".format(*cut)
+    told = invoke("explain", url, *flags, "--video-paths", "/vod/{video}/index.m3u8")
+    guessed = invoke("explain", url, *flags)
+    assert told.stdout == guessed.stdout and told.stdout.startswith(f"{cut[0]!r} is cached")
+    assert f"The part {cut[1]!r} is not kept" in told.stdout
+    assert "seems to be" in guessed.stderr and "seems to be" not in told.stderr
+    assert told.stdout.index("expected") < told.stdout.index("priority")
+    assert "fits the URL" in invoke("explain", "/vod/none/1.ts", *flags).stderr
+
+
+def test_between_ticks_the_decisions_answer_and_no_request_is_denied(monkeypatch):
+    requests = at_hours(
+        *((h, "old") for h in (0, 0.1)), *((1.5 + n / 3600, "new") for n in range(52))
+    )
+    requests = Requests.concat([requests, at_hours((1.6, "once"), (1.7, "new"))])
+    topics = {"decisions": [], "intensities": []}
+    sinks = Sinks(*(offline.CallbackSink(topic.append) for topic in topics.values()))
+    offline.run([requests], sinks, ModelSettings(), CacheSettings(capacity="1"))
+    values = {name: [v for m in topic for v in m.values] for name, topic in topics.items()}
+    ticks = [v for v in values["intensities"] if json.loads(v)["time"] < START + 5400]
+    monkeypatch.setattr("pipeline.explain.source.tail", lambda _, name, *__: [values[name]])
+    monkeypatch.setattr("pipeline.cli.explain.time", SimpleNamespace(time=lambda: START + 6300))
+
+    def ask(video, *flags):
+        return invoke("explain", video, "--brokers", "unused", *flags)
+
+    for values["intensities"] in ([], ticks):
+        assert ask("new").stdout.startswith("'new' is cached at edge 'A'")
+        assert json.loads(ask("/vod/new/1.ts", "--json").stdout)["cached"]
+        assert ask("once").exit_code == 1 and "no request" not in ask("once").stderr
+    assert re.search(r"as of .* \(\d+ min ago\), and requests since", ask("once").stderr)
+    assert re.match(r"'old' is not cached .* \(3 min ago\).\nIt was evicted at", ask("old").stdout)
 
 
 def test_an_earlier_time_sees_only_earlier_requests(trace, requests):

@@ -49,9 +49,9 @@ def test_a_pinned_video_ranks_first_until_its_pin_ends_and_sets_no_cutoff():
 def test_the_jobs_messages_carry_a_pin():
     requests = at_hours((0, "a"), (0.1, "a"), (0.2, "pinned"), (0.3, "a"), (0.4, "a"))
     requests = replace(requests, pinned_until=np.array([0, 0, START + 9 * HOUR, 0, 0]))
-    source = IntensitySource(None, None, None)
-    history = source.from_trace([requests], ModelSettings(), CacheSettings(capacity="1"))
-    pinned = history.explain("pinned")
+    source = IntensitySource(None, None)
+    source.from_trace([requests], ModelSettings(), CacheSettings(capacity="1"))
+    pinned = source.history.explain("pinned")
     assert (pinned.cached, pinned.rank, pinned.pinned_until) == (True, 1, START + 9 * HOUR)
 
 
