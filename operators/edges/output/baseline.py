@@ -57,7 +57,9 @@ def own_times(fetches: Fetches) -> tuple[Floats, Flags]:
 
 def in_order(sample: Ints, due: Floats, times: Floats) -> Ints:
     """Sort rows as they take effect, but put late ones back in their own order."""
-    return sample.take(np.lexsort((times.take(sample), due.take(sample))))
+    due, times = due.take(sample), times.take(sample)
+    is_timely = np.array_equal(due, times)
+    return sample.take(np.argsort(due, kind="stable") if is_timely else np.lexsort((times, due)))
 
 
 @inlined

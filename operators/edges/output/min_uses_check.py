@@ -24,6 +24,7 @@ COUNTS_SHAPE = 2, LONGEST_STREAK + 1, 2
 MEMORY = 512  # a streak's counts are halved at this many requests
 FEW, SOME, MANY = 5, 12, 60  # requests
 NEVER, RARELY, SOMETIMES, OFTEN = 0.002, 0.03, 0.15, 0.4  # shares of them that miss
+DROP = 30  # misses have stopped if their share falls by this factor
 
 
 class UsesCheck(SampledDisk):
@@ -68,12 +69,12 @@ def count(
 @inlined
 def judge(check: UsesCheck, counts: Floats) -> None:
     near, quick, given = counts[NEAR], counts[QUICK], min(check.min_uses, LONGEST_STREAK)
-    # While the disk has room, the job may want every part from its second miss on.
-    below = given if check.really_missed > check.capacity else min(given, 2)
     found = 0
-    for streak in range(below - 1, 0, -1):
-        if _at_most(near, streak, NEVER, 2 * MANY):
-            found = streak
+    if given > 1 and _at_most(near, 1, NEVER, 2 * MANY):
+        found = 1
+    elif check.really_missed > check.capacity:  # until then the job may want every repeated part
+        found = _stop(near, 1, OFTEN, MANY)
+        found *= found < given
     stores_in_time = _at_most(quick, given, SOMETIMES, SOME) or _at_most(near, given, RARELY, MANY)
     if not (found or stores_in_time):
         found = _stop(near, given, RARELY, MANY)
@@ -85,16 +86,16 @@ def judge(check: UsesCheck, counts: Floats) -> None:
 
 
 @inlined
-def _stop(counts: Floats, given: int, share: float, least_requests: int) -> int:
-    """Return the streak above `given` at which a `share` of misses drops to none, or 0."""
-    if counts[given, REQUESTS] < SOME:
+def _stop(counts: Floats, first: int, share: float, least_requests: int) -> int:
+    """Return the streak above `first` at which over a `share` of misses stop, or 0."""
+    if counts[first, REQUESTS] < SOME:
         return 0
-    for streak in range(given + 1, LONGEST_STREAK):
+    for streak in range(first + 1, LONGEST_STREAK):
         before = counts[streak - 1, MISSES] / max(counts[streak - 1, REQUESTS], 1.0)
         if before <= share:
             break
         # The rarer the misses were, the more requests it takes to show that they have stopped.
-        if _at_most(counts, streak, NEVER, least_requests * max(SOMETIMES / before, 1.0)):
+        if _at_most(counts, streak, before / DROP, least_requests * max(SOMETIMES / before, 1.0)):
             return streak
     return 0
 

@@ -36,6 +36,9 @@ class TierFetches(Fetches):
     logged_by: Ints  # the key of the cache that had the request
 
 
+_NONE = TierFetches(**vars(Fetches.none()), logged_by=np.empty(0, np.int64))
+
+
 class TierCache(Baseline):
     """The baseline of one of the logs, or the chained shield."""
 
@@ -50,9 +53,11 @@ class TierCache(Baseline):
 def with_tier_fetches(batch: KeyGroupBatch, cache: CacheSettings) -> KeyGroupBatch:
     """Add `TierFetches` to a batch of updates, fetches and pins."""
     fetches, shields = batch.rows[1], cache.shields
+    if not shields:
+        return replace(batch, rows=(*batch.rows, _NONE))
     pairs = [(name, edge) for name, edges in shields.items() for edge in (name, *edges)]
     shield_keys, keys = (Names.of([pair[n] for pair in pairs]).keys() for n in (0, 1))
-    own = fetches[np.isin(fetches.edge_key, keys)] if pairs else fetches[:0]
+    own = fetches[np.isin(fetches.edge_key, keys)]
     order = keys.argsort()
     columns = vars(own) | {
         "edge_key": shield_keys[order[keys.searchsorted(own.edge_key, sorter=order)]],

@@ -113,12 +113,13 @@ class Fleet:
         """A shield's saving is that of both tiers, so the edges before it have none."""
         claimed = [t for t in caches if self._has_saving(t)]
         saved = sum(t.measured.saved for t in claimed)
-        sent = _measured(claimed).logged_origin - _measured(claimed).control_origin
+        sent = sum(t.measured.logged_origin - t.measured.control_origin for t in claimed)
         total, min_uses = _measured(caches), {t.measured.min_uses for t in caches}
         min_uses |= {edge.measured.min_uses for t in caches for edge in self._edges_of[t.edge]}
         found: Figures = {
             "saved_origin_bytes": saved if claimed else None,
             "saved_share": saved / max(sent + saved, 1) if claimed else None,
+            "compared_origin_bytes": sent + saved,  # the baseline's, where a saving is claimed
             "why_no_saving": None if claimed else self._why_no_saving(caches),
             "min_uses": min_uses.pop() if len(min_uses) == 1 else None,
             "head_start_bytes": total.head_start,
@@ -159,7 +160,7 @@ class Fleet:
 
     def _doubts(self, totals: EdgeTotals) -> Iterator[str]:
         """Yield the reasons why no saving is claimed."""
-        measured, edges = totals.measured, _measured(self._edges_of[totals.edge])
+        measured = totals.measured
         if measured.logged_min_uses:
             yield min_uses_warning(measured)
         if totals.shield is not None and totals.shield not in self.caches:
@@ -168,6 +169,7 @@ class Fleet:
                 "bytes are unknown. Check --shield and the shield's log"
             )
         if totals.is_shield and measured.logged:
+            edges = _measured(self._edges_of[totals.edge])
             # An edge that logs no status may have missed any of its requests.
             least, most = edges.logged_origin, edges.requested - edges.hit
             if not (1 - IMBALANCE) * least <= measured.logged <= (1 + IMBALANCE) * most:

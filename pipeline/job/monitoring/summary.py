@@ -134,11 +134,12 @@ def _byte_lines(summary: dict[str, Any]) -> Iterator[str]:
 
     baseline = summary["baseline"]
     if summary["saved_share"] is not None:
+        driven = ", without the control edges" * ("control_error_share" in summary)
         money = summary.get("saved_money")
         worth = "" if money is None else f", or {money:,.2f} {printable(summary['currency'])}"
         yield (
-            f"{saving_text(summary['saved_share'])} than {baseline}: "
-            f"{size('saved_origin_bytes')} saved{worth}"
+            f"{saving_text(summary['saved_share'])} than {baseline}{driven}: "
+            f"{size('saved_origin_bytes')} of {size('compared_origin_bytes')} saved{worth}"
         )
     else:
         yield f"no saving is claimed, as {summary['why_no_saving']}"

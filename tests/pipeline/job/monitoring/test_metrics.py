@@ -97,8 +97,8 @@ def test_savings_are_measured_where_the_log_has_a_cache_status(of_parts):
         for row in (summary, *summary["edges"].values())
     ]
     assert rates == [(5 / 8, pytest.approx(0.3)), (5 / 8, 3 / 8), (None, 0)]
-    saving = "40.0% fewer origin bytes than plain nginx with min_uses 1: 2 GB saved, or 1.00 EUR"
-    assert saving in as_text(summary)
+    saving = "40.0% fewer origin bytes than plain nginx with min_uses 1: 2 GB of 5 GB saved"
+    assert f"{saving}, or 1.00 EUR" in as_text(summary)
     expected = {"saved_origin_bytes": 2e9, "saved_money": 1, "logged_origin_bytes_total": 3e9}
     expected |= {"lru_origin_bytes_total": 5e9, "suspended": 0, "late_requests_total": 3}
     expected |= {"log_delay_seconds": 1.5, "clock_offset_seconds": 120}

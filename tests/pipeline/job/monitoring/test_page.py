@@ -86,7 +86,7 @@ def test_the_page_leads_with_what_was_measured_and_warns_while_health_is_ok():
     saved = home.texts.index("Against plain nginx with min_uses 1")
     assert home.texts[saved + 1 : saved + 3] == [
         "25.0% more origin bytes",
-        "-200 GB saved, or -2.00 <b>",
+        "-200 GB of 800 GB saved, or -2.00 <b>",
     ]
     row = home.texts.index("5,000")
     assert home.texts[row + 1 : row + 7] == ["-25.0%", "0.0%", "28.0%", "20.0%", "4 s", "77"]
