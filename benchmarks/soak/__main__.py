@@ -5,8 +5,8 @@ python -m benchmarks.soak parts.csv --edge G
 
 nginx logs the trace's time, which the viewer sends in a header, in place of the clock's. So the
 model sees the trace's own pace, and playing faster only lengthens the loop's delay. The job and
-both caches start empty. A run takes one core for five minutes. With --min-uses both nginx have that
-proxy_cache_min_uses. The exit status is 1 if a check
+both caches start empty. A run takes one core for five minutes. With --tuned both nginx have the
+best proxy_cache_min_uses, and the job a budget of that nginx's writes. The exit status is 1 if a check
 fails.
 """
 
@@ -27,8 +27,8 @@ import click
 from rich.console import Console
 from rich.table import Table
 
-from benchmarks.soak.servers import SLICE, Edge, Server, Service
-from benchmarks.soak.traffic import VIDEO_PATHS, Request, Viewer, read_requests
+from benchmarks.soak.servers import Edge, Server, Service
+from benchmarks.soak.traffic import SLICE, VIDEO_PATHS, Origin, Request, Viewer, read_requests
 from pipeline.edge.decisions import DecisionConsumer, KafkaDecisions
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.jobs import HRS, flags_of
@@ -232,19 +232,31 @@ def predict(soak: Soak, score: Score, max_size: int, policy: Policy) -> list[dic
         soak.requests[at].second for at in (0, score.requests[0], score.requests[-1])
     )
     warmup = first - zero // 3600 * 3600  # it counts from the start of the first hour
-    command = [
-        *(*HRS, "compare", *logs, "--partial", f"--slice-size={SLICE}", "--edge=A", "--json"),
-        *(
-            f"--video-paths={VIDEO_PATHS}",
-            "--policies=hrs,nginx,nginx-tuned",
-            f"--capacity={max_size}B",
-        ),
+    rows = compare(
+        *(max_size, *logs, "--policies=hrs,nginx,nginx-tuned", *policy.flags),
         *(f"--delay={score.delay:.0f}", f"--warmup={warmup / 86_400}", f"--until={last}"),
-        *policy.flags,
+    )
+    return [rows[name] for name in ("hrs", "nginx", "nginx-tuned")]
+
+
+def tune(requests: list[Request], max_size: int, folder: Path) -> Policy:
+    """Return the settings that `hrs compare` advises for about the requests that will be played."""
+    with Origin(requests) as origin, (log := folder / "plan.txt").open("w") as file:
+        planned = requests[: len(requests) * 2 // 3]
+        file.writelines(request.log_line(origin.sizes[request.path]) for request in planned)
+    warmup = (planned[len(planned) // 10].second - planned[0].second // 3600 * 3600) / 86_400
+    rows = compare(max_size, log, "--policies=hrs-min-uses,nginx-tuned", f"--warmup={warmup}")
+    return Policy(rows["nginx-tuned"]["min_uses"], rows.get("hrs-min-uses", {}).get("write_budget"))
+
+
+def compare(max_size: int, *arguments: object) -> dict[str, dict]:
+    """Return the rows of `hrs compare` by policy."""
+    command = [
+        *(*HRS, "compare", *map(str, arguments), "--partial", f"--slice-size={SLICE}", "--json"),
+        *("--edge=A", f"--video-paths={VIDEO_PATHS}", f"--capacity={max_size}B"),
     ]
     rows = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)["rows"]
-    named = {row["policy"].lower(): row for row in rows}
-    return [named[name] for name in ("hrs", "nginx", "nginx-tuned")]
+    return {row["policy"].lower(): row for row in rows}
 
 
 def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
@@ -252,7 +264,7 @@ def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
     wrong = [edge.total(lambda server: server.viewer.wrong_bodies) for edge in soak.edges]
     errors = [edge.total(lambda server: server.viewer.errors) for edge in soak.edges]
     predicted = [1 - row["byte_hit_rate"] for row in rows[:2]]
-    requested = sum(soak.requests[at].size for at in score.requests)
+    requested = sum(soak.edges[0].origin.sliced_bytes(soak.requests[at]) for at in score.requests)
     writes = [row["bytes_written_per_byte"] * requested for row in rows[:2]]
     series = dict(zip(Sample._fields, zip(*score.samples, strict=True), strict=True))
     table = Table("", *EDGES, box=None)
@@ -301,8 +313,7 @@ def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
 @click.option("--servers", default=1, help="Servers that share the edge's disk and traffic.")
 @click.option("--turnovers", default=20, type=click.IntRange(1), help="Those that are scored.")
 @click.option("--warmup", default=WARMUP_TURNOVERS, help="Turnovers before those.")
-@click.option("--min-uses", default=1, help="Of both edges; `hrs compare` names the best.")
-@click.option("--write-budget", help="The job's.")
+@click.option("--tuned", is_flag=True, help="Against nginx at its best proxy_cache_min_uses.")
 @click.option("--brokers", help="Use this Kafka, and start none.")
 @click.option("--keep-logs", type=click.Path(path_type=Path), help="Copy all logs to this folder.")
 def main(
@@ -313,17 +324,17 @@ def main(
     servers: int,
     turnovers: int,
     warmup: int,
-    min_uses: int,
-    write_budget: str | None,
+    tuned: bool,
     brokers: str | None,
     keep_logs: Path | None,
 ) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the disks are unmounted
-    policy = Policy(min_uses, write_budget)
     max_size = int(gigabytes * 1e9 / shrink)
     enough = int(2 * (warmup + turnovers + LAST_TURNOVERS) * max_size)
-    requests = read_requests(trace, edge_name, shrink, enough)
+    requests = read_requests(trace, edge_name, shrink, enough, aligned=tuned)
     with open_folder() as folder:
+        policy = tune(requests, max_size, folder) if tuned else Policy(1, None)
+        say(f"with {' '.join(policy.flags)}")
         with contextlib.ExitStack() as stack:
             if keep_logs:
                 stack.callback(copy_logs, folder, keep_logs)

@@ -14,12 +14,11 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.soak.traffic import VIDEO_PATHS, Origin, Request, Viewer
+from benchmarks.soak.traffic import SLICE, VIDEO_PATHS, Origin, Request, Viewer
 from tests.support.jobs import HRS
 from tests.support.kafka_server import free_port, is_listening
 from tests.support.nginx import nginx_command
 
-SLICE = "127KiB"  # with its header it fills whole blocks, so it wastes as little as a large one
 LIBC = ctypes.CDLL(None)
 LEVELS_FOLDERS = 16 + 16 * 256  # of nginx's levels=1:2
 

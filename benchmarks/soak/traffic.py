@@ -2,6 +2,7 @@
 
 import csv
 import http.client
+import math
 import random
 import re
 import socketserver
@@ -16,6 +17,7 @@ from urllib.parse import quote
 import click
 
 VIDEO_PATHS = "/vod/{video}/index.m3u8"
+SLICE = 127 * 1024  # with its header it fills whole blocks, so it wastes as little as a large one
 MP4_EVERY = 3  # one video in three is an MP4 per rendition, which players read in byte ranges
 PERIOD = 16_777_213  # a prime, so that no two slices of a file are alike
 NOISE = memoryview(2 * random.Random(0).randbytes(PERIOD))
@@ -36,6 +38,14 @@ class Request(NamedTuple):
             headers["Range"] = f"bytes={self.first}-{self.first + self.size - 1}"
         return headers
 
+    def log_line(self, total: int) -> str:
+        """Return how nginx would log it. `total` is the size of its file."""
+        headers, span = self.headers, f"{self.first}-{self.first + self.size - 1}"
+        return (
+            f'127.0.0.1 - - [{headers["Trace-Time"]}] "GET {self.path} HTTP/1.1" 206 {self.size} '
+            f'"-" "{headers["User-Agent"]}" "bytes {span}/{total}"\n'
+        )
+
 
 def content(path: str, first: int, size: int) -> memoryview:
     """Return a range of a file. Each file starts at its own place in the repeating noise."""
@@ -43,8 +53,13 @@ def content(path: str, first: int, size: int) -> memoryview:
     return NOISE[start : start + size]
 
 
-def read_requests(trace: Path, edge: str, shrink: int, enough_bytes: int) -> list[Request]:
-    """Return an edge's first requests. All segments of a rendition get the size of its first."""
+def read_requests(
+    trace: Path, edge: str, shrink: int, enough_bytes: int, aligned: bool = False
+) -> list[Request]:
+    """Return an edge's first requests. All segments of a rendition get the size of its first.
+
+    Unless `aligned`, a viewer's ranges of an MP4 share slices, which is a second use of each.
+    """
     requests: list[Request] = []
     sizes: dict[str, int] = {}
     with trace.open(newline="") as file:
@@ -57,6 +72,7 @@ def read_requests(trace: Path, edge: str, shrink: int, enough_bytes: int) -> lis
             if zlib.crc32(row["video"].encode()) % MP4_EVERY:
                 path, first = f"{name}/seg-{number}.ts", 0
             else:
+                size = max(round(size / SLICE), 1) * SLICE if aligned else size
                 path, first = f"{name}/movie.mp4", int(number) * size
             if size > PERIOD:
                 raise click.ClickException(f"a part of {path} is too large: raise --shrink")
@@ -78,6 +94,11 @@ class Origin(socketserver.ThreadingTCPServer):
         self.sizes: Counter[str] = Counter()
         for request in requests:
             self.sizes[request.path] = max(self.sizes[request.path], request.first + request.size)
+
+    def sliced_bytes(self, request: Request) -> int:
+        """Return the size of the slices that a request is served from."""
+        end = math.ceil((request.first + request.size) / SLICE) * SLICE
+        return min(end, self.sizes[request.path]) - request.first // SLICE * SLICE
 
     def __enter__(self) -> Self:
         threading.Thread(target=self.serve_forever, daemon=True).start()
