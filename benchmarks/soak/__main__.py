@@ -5,9 +5,9 @@ python -m benchmarks.soak parts.csv --edge G
 
 nginx logs the trace's time, which the viewer sends in a header, in place of the clock's. So the
 model sees the trace's own pace, and playing faster only lengthens the loop's delay. The job and
-both caches start empty. A run takes one core for five minutes. With --tuned both nginx have the
-best proxy_cache_min_uses, and the job a budget of that nginx's writes. The exit status is 1 if a check
-fails.
+both caches start empty. With --tuned both nginx have the best proxy_cache_min_uses, and the job a
+budget of that nginx's writes. A run takes one core for five minutes. The exit status is 1 if a
+check fails.
 """
 
 import contextlib
