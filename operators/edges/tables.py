@@ -17,10 +17,6 @@ from operators.stream.heap import Heap
 from operators.stream.record import NONE, Float32, Int8, Named, Record, Row, Rows, columns
 from operators.stream.schedule import History
 
-# Under --min-uses this share of the capacity stays unwanted, beside what lies above FULL_SHARE. The
-# cache evicts from it, and the less there is, the more often the agent must refresh the rest.
-SELECTIVE_RESERVE = 0.02
-
 
 class Totals(Record):
     """Each is a field of `EdgeTotals`."""

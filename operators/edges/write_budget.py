@@ -21,8 +21,8 @@ LEAST_PRICE = 0.002  # as a share of the weakest priority, since a price of 0 co
 # Under --min-uses: the least and the most gain that a write needs, with or without a budget.
 LEAST_GAIN, MOST_GAIN = 0.3, 100.0
 STAY = 0.36  # of a turnover: how long a part is expected to outrank the cut-off as it does now
-# While a disk fills, it is charged only this share of what it writes for the decisions. If that
-# were free, it would fill with the first videos to come, and have no budget to replace them.
+# Filling the disk is free, but not all at once, or it would fill with the first videos to come. So
+# writes are charged only this share until one capacity has been spared.
 FILLING_SHARE = 1 / 3
 
 
@@ -93,7 +93,7 @@ def can_pay(edge: Edge, amount: int) -> bool:
 
 @inlined
 def _is_filling(edge: Edge) -> bool:
-    return is_selective(edge) and edge.written_by_tick < edge.capacity
+    return is_selective(edge) and edge.written_by_tick * (1 - FILLING_SHARE) < edge.capacity
 
 
 @inlined

@@ -17,7 +17,6 @@ from operators.edges.parts.tables import (
     PartView,
 )
 from operators.edges.tables import (
-    SELECTIVE_RESERVE,
     EdgeRules,
     is_selective,
     mark_changed,
@@ -37,6 +36,9 @@ CUTOFF_STEP = 0.3  # how far a batch moves the cut-off down toward the weakest t
 ROUND_SECONDS, ROUND_SHARE = 25.0, 0.015
 # Under --min-uses releases are rare, so the cut-off is a mean over this share of the capacity.
 CUTOFF_MEMORY = 0.02
+# Under --min-uses at least this share of the capacity stays unwanted. The cache evicts from it, and
+# the less there is, the more often the agent must refresh the rest.
+SELECTIVE_RESERVE = 0.02
 
 
 @inlined

@@ -6,12 +6,20 @@ by its own rules. While it has served less, the edge takes the room again.
 
 Whatever is wanted wrongly is thus corrected, with no need to know why. What the forecasts are right
 about ranks highest and stays, so one disk can keep popular films beside a live channel's LRU.
+
+The baseline shows a loss only once it has hit what was let go, which is too late if all demand has
+moved to other videos. So Page's CUSUM test also watches for the held videos to fall silent, and the
+edge then gives back its room at once.
 """
 
-from operators.edges.parts.tables import PartEdge
+import math
+
+from operators.edges.parts.tables import PartEdge, PartVideo
 from operators.edges.tables import is_selective
 from operators.model.compiled import inlined
 from operators.model.kernels import kernel
+from operators.stream.record import NONE
+from operators.stream.schedule import HOUR
 
 # The comparison covers about this many viewings.
 VIEWINGS = 200
@@ -24,12 +32,18 @@ TOP_SPEED = 100.0
 # only a clear shortfall counts.
 SELECTIVE_TOLERANCE = 0.02
 MOST_YIELDED = 0.97  # of the capacity; the rest shows when the forecasts are right again
+# The test is for a fall to this part of their usual share, which is a mean of so many viewings.
+COLLAPSE, USUAL_VIEWINGS = 0.25, 500
+ALARM = 20.0  # as a log-likelihood ratio
 
 
 @inlined
-def note_viewings(edge: PartEdge, count: int) -> None:
+def note_viewings(edge: PartEdge, video: PartVideo, count: int, now: float) -> None:
     left = kernel(1 / (VIEWINGS * edge.min_uses**2), count)
     edge.shortfall, edge.compared = edge.shortfall * left, edge.compared * left
+    if _has_demand_moved(edge, video, now):
+        edge.yielded, edge.shortfall = MOST_YIELDED * edge.capacity, 0.0
+        edge.surprise = edge.held_share = 0.0
 
 
 @inlined
@@ -42,3 +56,21 @@ def note_fetch(edge: PartEdge, size: int, hit: bool, weight: int, baseline_hit: 
         speed = min(max(edge.shortfall / edge.compared / tolerance - 1, -TOP_SPEED), TOP_SPEED)
         yielded = edge.yielded + speed * size / edge.min_uses**2
         edge.yielded = min(max(yielded, 0.0), MOST_YIELDED * edge.capacity)
+
+
+@inlined
+def _has_demand_moved(edge: PartEdge, video: PartVideo, now: float) -> bool:
+    is_held, usual = video.place != NONE, min(edge.held_share, 0.99)
+    if not edge.surprise:
+        edge.surprised_at, edge.held_viewings = now, 0
+    if is_held and video.admitted_at >= edge.surprised_at:
+        return False  # it says nothing of what was held before
+    edge.held_share += (is_held - edge.held_share) / USUAL_VIEWINGS
+    edge.held_viewings += is_held
+    ratio = COLLAPSE if is_held else (1 - COLLAPSE * usual) / (1 - usual)
+    edge.surprise = max(edge.surprise + math.log(ratio), 0.0)
+    if edge.surprise < ALARM or not edge.recent_hours:
+        return False
+    # A crawler lowers their share too, but not their number.
+    expected = usual * edge.recent_requests / edge.recent_hours * (now - edge.surprised_at) / HOUR
+    return edge.held_viewings + 2 < COLLAPSE * expected

@@ -118,7 +118,7 @@ def _update(cache: PartView, tables: PartArrays, events: EdgeEvents, i: int) -> 
             hit_density.note_viewings(tables.whole_reach[cache.number], video, count, now)
     forecast.take_update(cache, events, i)
     if events.kind[i] == REQUEST:
-        fallback.note_viewings(cache.edge, count)
+        fallback.note_viewings(cache.edge, video, count, now)
         if is_selective(cache.edge) and video.first_stretch != NONE:
             selection.consider_stretches(cache, tables, row, NONE, now)
 

@@ -9,7 +9,6 @@ import numpy as np
 from operators.edges import write_budget
 from operators.edges.demand import calibration, forecast
 from operators.edges.tables import (
-    SELECTIVE_RESERVE,
     EdgeEvents,
     announce,
     is_selective,
@@ -21,7 +20,6 @@ from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
 from operators.model.preload import AHEAD, preload
-from operators.settings import FULL_SHARE
 from operators.stream import heap
 from operators.stream.record import NONE
 from operators.stream.updates import REQUEST
@@ -29,8 +27,12 @@ from operators.stream.updates import REQUEST
 # This share of a capacity in bytes is left to the misses that a cache stores before they are
 # decided. A video that is larger than it may use it, or a small cache would lose a whole video.
 FREE_SHARE = 0.015
-# Under --min-uses: how far an eviction moves the cut-off, and the use below which it also decays.
-CUTOFF_STEP, ROOMY_SHARE = 0.1, 0.8
+# Under --min-uses, this share is left to what the cache stores by its own count, such as a burst of
+# requests that is over before a decision could act.
+SELECTIVE_FREE_SHARE = 0.16
+# An eviction moves the cut-off this far toward its own priority. The cut-off also decays with the
+# misses that are refused, as one that is too high would bring no eviction to correct it.
+CUTOFF_STEP, CUTOFF_DECAY = 0.1, 0.05
 
 
 @compiled
@@ -212,8 +214,8 @@ def _admit_before_miss(cache: WholeView, row: int, now: float) -> None:
         _hold(cache, row, priority)
         _announce(cache, row, True, now)
         edge.review_credit += forecast.CREDIT_PER_ADMISSION
-    elif edge.used < ROOMY_SHARE * edge.capacity:  # no eviction will come to correct the cut-off
-        edge.cutoff *= kernel(CUTOFF_STEP / edge.capacity, _size(cache, row))
+    else:
+        edge.cutoff *= kernel(CUTOFF_DECAY / edge.capacity, _size(cache, row))
 
 
 @inlined
@@ -236,7 +238,7 @@ def _note_miss(cache: WholeView, row: int, count: int, now: float) -> None:
 def _evict_overflow(cache: WholeView, now: float) -> None:
     edge, limit = cache.edge, cache.edge.capacity
     if is_selective(edge):
-        limit = int(limit * (FULL_SHARE - SELECTIVE_RESERVE))
+        limit = int(limit * (1 - SELECTIVE_FREE_SHARE))
     while edge.used > limit:
         priority, row = cache.held.keys[0], heap.pop(cache.held)
         if is_selective(edge) and _room(cache, row) and abs(priority) < np.inf:
