@@ -43,10 +43,13 @@ class PartEdge(Edge):
     yielded: float = 0.0  # the room that is left to the cache's own policy
     shortfall: float = 0.0  # the bytes by which the baseline has served more lately
     compared: float = 0.0  # of so many
+    lead: float = 0.0  # the bytes by which it is ahead over a longer time
+    lead_at: float = 0.0
     held_share: float = 0.0  # of the viewings, those that are of held videos
     surprise: float = 0.0  # the evidence that those videos are no longer watched
     surprised_at: float = 0.0  # when it began to build up
-    held_viewings: int = 0  # since then
+    old_viewings: int = 0  # since then, of videos that were held before
+    new_viewings: int = 0  # and of those admitted since
     # See `admission.py` and `bounds.py`.
     pinned_room: int = 0  # set aside for pinned videos, beyond what they hold
     first_listed: Row = NONE
