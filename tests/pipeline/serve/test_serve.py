@@ -21,9 +21,10 @@ def old_lines(count):
         video = int(chance.paretovariate(0.5)) % 60
         for position in range(5):
             at = datetime.fromtimestamp(start + 100 * viewing + 4 * position, UTC)
+            url = f"/vod/v{video}/hd/{position}.ts"
             yield (
-                f'10.0.0.{viewing % 250} - - [{at:%d/%b/%Y:%H:%M:%S} +0000] "GET /vod/v{video}/hd/'
-                f'{position}.ts HTTP/1.1" 200 1000000 "-" "vlc" "-" "-" MISS "-" length=1000000\n'
+                f'10.0.0.{viewing % 250} - - [{at:%d/%b/%Y:%H:%M:%S} +0000] "GET {url} HTTP/1.1" '
+                f'200 1000000 "-" "vlc" "-" "-" MISS "-" length=1000000 slice=0 key="{url}"\n'
             )
 
 
