@@ -15,7 +15,7 @@ from operators.edges.tables import (
     note_prefetch,
     view_of,
 )
-from operators.edges.whole.tables import WholeArrays, WholeView
+from operators.edges.whole.tables import WholeArrays, WholeEdge, WholeView
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
 from operators.model.kernels import kernel
@@ -121,6 +121,7 @@ def fetch_ahead(
             forecast.reload_terms(cache, row)
             forecast.update(cache, row, now)
             fetched += 1
+    _evict_overflow(cache, now)
     return fetched
 
 
@@ -207,7 +208,7 @@ def _admit_before_miss(cache: WholeView, row: int, now: float) -> None:
         write_budget.required_gain(cache.group.rules, edge),
     )
     if (
-        _size(cache, row) <= edge.capacity
+        _size(cache, row) <= _limit(edge)
         and write_budget.gain(edge, video.expected, priority) >= required
     ):
         video.is_awaited = True
@@ -236,15 +237,20 @@ def _note_miss(cache: WholeView, row: int, count: int, now: float) -> None:
 
 @inlined
 def _evict_overflow(cache: WholeView, now: float) -> None:
-    edge, limit = cache.edge, cache.edge.capacity
-    if is_selective(edge):
-        limit = int(limit * (1 - SELECTIVE_FREE_SHARE))
-    while edge.used > limit:
+    edge = cache.edge
+    while edge.used > _limit(edge):
+        if cache.held.keys[0] == np.inf and edge.used <= edge.capacity:
+            break  # only pinned videos are left
         priority, row = cache.held.keys[0], heap.pop(cache.held)
         if is_selective(edge) and _room(cache, row) and abs(priority) < np.inf:
             edge.cutoff += (priority - edge.cutoff) * CUTOFF_STEP
         edge.used -= _room(cache, row)
         _announce(cache, row, False, now)
+
+
+@inlined
+def _limit(edge: WholeEdge) -> int:
+    return int(edge.capacity * (1 - SELECTIVE_FREE_SHARE)) if is_selective(edge) else edge.capacity
 
 
 @inlined
