@@ -93,3 +93,34 @@ def test_a_warmed_video_stays_whole_and_takes_its_room():
     for tick in ticks:
         held |= zip(tick["videos"], tick.get("held_bytes", ()), strict=False)
     assert held["premiere"] == 10_000 and 15_000 < sum(held.values()) <= 20_000
+
+
+@pytest.mark.parametrize("cache", [{"parts": True}, {"partial": True}, {}])
+def test_a_pin_larger_than_the_edge_is_refused_and_costs_nothing(cache):
+    usual = segments(edges=1) if cache else stream(1500, hours=12, edges=1, sizes=True)
+    decided, _, reports = published(with_pins(usual, (2, "e0", 100, 20_001)), "20kB", cache)
+    assert moves(decided, "e0") == [[], []] and totals(reports, "refused_pins") == 1
+    alone = published(usual, "20kB", cache)[2]
+    assert totals(reports, "hits") == pytest.approx(totals(alone, "hits"), rel=0.01)
+    _, _, reports = published(with_pins(usual, (2, "e0", 5, 20_001)), "20kB", cache)
+    assert totals(reports, "refused_pins") == 0, "it has ended"
+
+
+def test_a_video_counts_once_while_it_is_warmed():
+    position = np.arange(20)
+    warming = Requests.of(
+        START + 6.3 * HOUR + position,
+        ["premiere"],
+        "e0",
+        500,
+        False,
+        1 + position,
+        7,
+        False,
+        "1/*",
+        position,
+    )
+    usual = segments(edges=1)
+    usual = usual[usual.time < START + 6.5 * HOUR]  # it ends before the next tick
+    requests = with_pins(Requests.concat([usual, warming]), (6.25, "e0", 100, 10_000))
+    assert totals(published(requests, "20kB", {"partial": True})[2], "used") > 17_000

@@ -43,3 +43,12 @@ def test_without_clients_a_viewing_starts_where_earlier_ones_did():
     time, part = zip(*rows, strict=True)
     requests = KeyedRequests.of(Requests.of(time, "v", part=part))
     assert np.flatnonzero(ViewingTracker(300, parts=True).starts(requests)).tolist() == [0, 2, 5, 7]
+
+
+def test_viewers_behind_one_address_are_told_apart_where_they_begin():
+    # Audio at 1 s, another rendition at 4 s, and further viewers at 60 s and 90 s.
+    rows = [(0, 0), (1, 0), (4, 0), (8, 1), (50, 6), (60, 0), (61, 0), (62, 7), (68, 1), (90, 0)]
+    time, position = map(np.array, zip(*rows, strict=True))
+    rows = Requests.of(time, "v", part=position + 1, client=5, rendition="*", position=position)
+    starts = ViewingTracker(300, parts=True).starts(KeyedRequests.of(rows))
+    assert time[starts].tolist() == [0, 60, 90]
