@@ -4,6 +4,7 @@ Numba compiles a function when it is first called, for the types that it is call
 runs the real commands on small generated inputs, and they leave their machine code on disk.
 """
 
+import itertools
 import os
 import shlex
 import subprocess
@@ -19,66 +20,98 @@ from pipeline.common.cores import usable_cores
 from pipeline.errors import HrsError
 
 SHAPE = "--requests 4000 --videos 300 --edges 2 --days 4"
-LOG = "access.log --edge A --video-paths /vod/{video}/index.m3u8 --slice-size 1MiB"
+MANY_PARTS = "--requests 80000 --edges 2 --days 4 --segment-seconds 1"  # enough for a sweep
+READING = "--edge A --video-paths /vod/{video}/index.m3u8 --slice-size 1MiB"
 LINE_FORMAT = '$remote_addr - - [$time_local] "$request" $status $body_bytes_sent "-" "$agent" $x'
 JSON_LINE = '{"time": 1700000000.5, "video": "v1", "edge": "A"}\n'
 OPTIONS = "--write-budget 50% --prefetch-budget 0.1 --forget-after 13"
-KAFKA_JOB = "run --brokers BROKERS --partial --capacity 20MB --state state --until-end"
+WHOLE = "--brokers BROKERS --topic-prefix whole"
+WHOLE_JOB = f"run {WHOLE} --capacity 10 --lateness 2.5 --state whole --until-end"
+PARTS_JOB = "run --brokers BROKERS --capacity 20MB --state parts --until-end"
 
-# The stages run in turn, as each needs the code of the one before. The tasks of a stage have little
-# code in common, and run side by side.
-STAGES = (
+Tasks = dict[str, tuple[str, ...]]
+
+# The stages run in turn, as each needs the code of the one before. The tasks of a stage run side by
+# side. The engines share the model's code, which the one for parts gets to first.
+STAGES: tuple[Tasks, ...] = (
     {
-        "the model and the ranking": (
-            f"generate --parts {SHAPE} -o parts.csv",
-            f"run parts.csv --partial --capacity 1GB {OPTIONS} -o decisions.jsonl",
+        "the model, and the engine for parts": (
+            f"generate --parts {MANY_PARTS} -o parts.csv",
+            f"run parts.csv --partial --capacity 1GB {OPTIONS} -o parts.jsonl",
         ),
-        "the log readers": (
-            f"replay {LOG} --partial --brokers BROKERS",
+        "the log readers, and the engine for whole videos": (
+            f"replay access.log {READING} --partial --brokers BROKERS",
             f"inspect access.log --video-pattern /vod/([^/]+)/ --line-format '{LINE_FORMAT}'",
             "inspect access.log --partial",
             "inspect access.log --video-pattern ''",
             "inspect requests.jsonl",
             f"generate --sizes {SHAPE} -o videos.csv",
+            f"run videos.csv --capacity 10 {OPTIONS} -o videos.jsonl",
+            f"replay access.log {READING} {WHOLE}",
+            f"pin v1 --until +1h {WHOLE}",
+            WHOLE_JOB,
+            WHOLE_JOB,  # resumes
         ),
     },
     {
-        "Kafka's messages and checkpoints": (
-            KAFKA_JOB,
-            KAFKA_JOB,  # resumes
+        "pins, shields and --min-uses": (
+            "pin v1 --until +1h --brokers BROKERS",
+            f"{PARTS_JOB} --partial --min-uses 2 --shield S=A --edge-capacity S=50MB",
             "explain --brokers BROKERS --edge A",
-            "run videos.csv --capacity 10 --model paper -o decisions.jsonl",
+            f"{PARTS_JOB} --parts",  # merges the stretches of each video
         ),
-        "the simulators": (
-            f"compare {LOG} --partial --capacity 20MB --jobs 1",
+        "the simulators, and training": (
+            "train videos.csv --model paper -o model.hrs",
+            "run videos.csv --capacity 10 --model paper --init model.hrs -o videos.jsonl",
+            f"compare access.log {READING} --partial --min-uses 2 --capacity 20MB --jobs 1",
             "compare videos.csv --capacity 10 --jobs 1",
+        ),
+    },
+)
+DEMO_STAGES: tuple[Tasks, ...] = (
+    {
+        "the model, and the engine for parts": ("demo --requests 4000",),
+        "LRU's simulator": (
+            f"generate --parts {SHAPE} -o parts.csv",
+            "compare parts.csv --partial --capacity 1GB --policies lru --jobs 1",
         ),
     },
 )
 
 
 @click.command()
-def compile() -> None:
+@click.option("--demo", is_flag=True, help="Compile only what `hrs demo` uses.")
+def compile(demo: bool) -> None:
     """Compile the model, the log readers and the simulators to machine code.
 
     Run this once after an install or upgrade, as the user who installed. Otherwise each command
     compiles what it needs when it first runs, and a job's first decision waits for that.
     """
+    from rich.progress import Progress, SpinnerColumn, TimeElapsedColumn
+
     from pipeline.kafka.client import embedded_broker
 
-    began = time.monotonic()
+    began, stages = time.monotonic(), DEMO_STAGES if demo else STAGES
     click.echo("Compiling to machine code. The first time, this takes a few minutes.")
-    with tempfile.TemporaryDirectory() as folder, embedded_broker() as kafka:
+    columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        embedded_broker() as kafka,
+        Progress(*columns, transient=True, disable=not sys.stdout.isatty()) as progress,
+    ):
         Path(folder, "access.log").write_text(_access_log())
         Path(folder, "requests.jsonl").write_text(JSON_LINE * 60_000)  # over one block
+        finished, total = itertools.count(1), sum(map(len, stages))
 
         def run_task(name: str, commands: tuple[str, ...]) -> None:
-            click.echo(f"  {name}")
+            row = progress.add_task(name)
             for command in commands:
                 _run(shlex.split(command.replace("BROKERS", kafka.brokers or "")), folder)
+            progress.remove_task(row)
+            print(f"{next(finished)}/{total} {name}", flush=True)  # Rich keeps it above the rows
 
         with ThreadPoolExecutor(usable_cores()) as pool:
-            for stage in STAGES:
+            for stage in stages:
                 list(pool.map(run_task, stage, stage.values()))
     click.echo(f"Done in {time.monotonic() - began:.0f} s.")
 
@@ -93,12 +126,12 @@ def _run(arguments: list[str], folder: str) -> None:
 
 
 def _access_log() -> str:
-    """Return three days of viewings, of segments and of byte ranges, in nginx's format."""
-    lines = []
+    """Return the last three days' viewings, of segments and of byte ranges, in nginx's format."""
+    lines, start = [], time.time() - 450 * 600  # a pin is dated now
     for viewer in range(600):
         video = viewer * viewer % 47
         for part in range(1 + viewer % 5):
-            when = time.gmtime(1_700_000_000 + 450 * viewer + 4 * part)
+            when = time.gmtime(start + 450 * viewer + 4 * part)
             name, status = (f"seg-{part}.ts", 200) if video % 4 else ("movie.mp4", 206)
             lines.append(
                 f"192.0.2.{viewer % 250} - - [{time.strftime('%d/%b/%Y:%H:%M:%S', when)} +0000] "
