@@ -8,8 +8,12 @@ EXTRAS ?=
 # One more worker than the two cores of CI, since many tests wait for a server.
 PYTEST_FLAGS ?= -n 3 --dist worksteal
 PORT ?= 9092
+prefix = /usr/local
 
 BIN = $(VENV)/bin
+UNITS = $(notdir $(wildcard deploy/*.service))
+UNIT_DIR = $(DESTDIR)$(prefix)/lib/systemd/system
+ROTATION = $(DESTDIR)/etc/logrotate.d/hrs
 UV := $(or $(shell command -v uv),.uv/bin/uv)
 SOURCES = $(shell find hrs_cache operators pipeline -name '*.py')
 INTERPRETER = $(or $(shell $(PYTHON) 2>/dev/null -c \
@@ -21,18 +25,19 @@ export PATH := $(PATH)$(subst $() :,:,$(addprefix :,$(wildcard $(HOME)/.pyenv/ve
 # The tests start hundreds of processes, which would each compile every library's bytecode again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install uninstall test lint compile images broker
+.PHONY: demo install services uninstall test lint compile images broker
 
-demo: $(VENV)/compiled
+demo: $(VENV)/compiled-demo
 	$(BIN)/hrs demo
 
 # Root installs for every user, so it prefers a Python outside its home, which they cannot read.
 ifeq ($(shell id -u),0)
 install uninstall: export UV_TOOL_DIR ?= /opt/hrs
-install uninstall: export UV_TOOL_BIN_DIR ?= /usr/local/bin
+install uninstall: export UV_TOOL_BIN_DIR ?= $(prefix)/bin
 install: export UV_PYTHON_INSTALL_DIR ?= /opt/hrs-python
 install: export PATH := /usr/bin:$(PATH)
 install: private PYTHON = /usr/bin/python3
+AS_ROOT = yes
 endif
 
 install: | $(UV)
@@ -43,9 +48,23 @@ install: | $(UV)
 	@echo "hrs is in $$($(UV) tool dir --bin), which must be on your PATH."
 	@case "$$(readlink -f "$$($(UV) tool dir)/hrs-cache/bin/python")" in /root/*) \
 		echo "Its Python is in /root, so other users cannot run it. Name another with PYTHON=.";; esac
+ifdef AS_ROOT
+	@$(MAKE) --no-print-directory services
+	@[ ! -d /run/systemd/system ] || systemctl daemon-reload
+endif
+
+# The systemd units, and the logrotate rule unless there is one. It enables nothing.
+services:
+	@umask 022 && mkdir -p "$(UNIT_DIR)" "$$(dirname "$(ROTATION)")" && for unit in $(UNITS); do \
+		sed 's|/usr/local/bin|$(or $(UV_TOOL_BIN_DIR),$(prefix)/bin)|' deploy/$$unit \
+		> "$(UNIT_DIR)/$$unit" || exit; done
+	@[ -e "$(ROTATION)" ] || install -m 644 deploy/hrs.logrotate "$(ROTATION)"
 
 uninstall: | $(UV)
 	$(UV) tool uninstall hrs-cache
+ifdef AS_ROOT
+	rm -f $(UNITS:%="$(UNIT_DIR)/%")
+endif
 
 test: lint compile
 	$(BIN)/pytest $(PYTEST_FLAGS)
@@ -68,6 +87,10 @@ broker: | $(BIN)/python
 
 $(VENV)/compiled: $(VENV)/installed $(SOURCES)
 	$(BIN)/hrs compile
+	@touch $@
+
+$(VENV)/compiled-demo: $(VENV)/installed $(SOURCES)
+	$(BIN)/hrs compile --demo
 	@touch $@
 
 $(VENV)/installed: pyproject.toml | $(BIN)/python $(UV)
