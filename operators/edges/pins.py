@@ -20,7 +20,7 @@ from operators.stream.snapshots import Persistent, Snapshot
 from operators.stream.table import NamedTable, pair_keys
 from operators.stream.updates import Pins
 
-END_SECONDS = 60  # a pin ends on the next multiple of this, so that many can share a step
+END_SECONDS = 300  # a pin ends on the next multiple of this, so that many can share a step
 
 
 class Pin(NamedTuple):
