@@ -63,15 +63,5 @@ def test_links_and_paths_lead_somewhere(page):
     assert not [path for path in (*links, *(ROOT / path for path in paths)) if not path.exists()]
 
 
-@pytest.mark.parametrize("trace", ["kuairand", "iqiyi"])
-def test_the_readme_has_the_range_of_savings_in_the_results(trace):
-    table = (ROOT / "docs/results.md").read_text().split(f"| {trace}-parts: ")[1].split("\n\n")[0]
-    ranges = []
-    for row in re.findall(r"Origin bytes saved.*", table):
-        percents = [float(figure) for figure in re.findall(r"(-?[\d.]+)%", row)]
-        ranges.append(f"{min(percents):.0f} to {max(percents):.0f}%")
-    assert f"| {trace} | {ranges[0]} | {ranges[1]} |" in PAGES[0].read_text()
-
-
 def test_the_readme_lists_every_page():
     assert not [page for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()]

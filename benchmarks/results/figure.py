@@ -1,37 +1,44 @@
-"""The figure of docs/results.md and the README: origin bytes saved against LRU, by disk size."""
+"""The figure of docs/results.md: origin bytes and writes, by disk size."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from benchmarks.results.runs import Results
 from pipeline.evaluation.charts import COLOURS, svg_of, tidy
 
-BAR_COLOURS = (COLOURS["hrs"], COLOURS["hrs-paper"], "#a0a0a0")
-BAR_WIDTH = 0.28
+LABELS = {
+    "nginx": "Default nginx",
+    "nginx-tuned": "Tuned nginx",
+    "hrs-min-uses": "HRS --min-uses",
+    "hrs": "HRS, storing every miss",
+}
+BAR_WIDTH = 0.22
 
 
 def figure_svg(traces: list[Results]) -> str:
-    figure = Figure(figsize=(8.8, 3.8), layout="constrained")
-    panels = figure.subplots(1, len(traces), sharey=True, squeeze=False)[0]
-    for axes, results in zip(panels, traces, strict=True):
-        _draw(axes, results)
-    panels[0].set_ylabel("Origin bytes saved against LRU (simulated)")
-    legend = panels[0].get_legend_handles_labels()
-    figure.legend(*legend, loc="outside lower center", ncols=3, frameon=False)
+    figure = Figure(figsize=(8.8, 5.6), layout="constrained")
+    panels = figure.subplots(2, len(traces), sharey="row", squeeze=False)
+    for (above, below), results in zip(panels.T, traces, strict=True):
+        saved = {key: results.origin_saved(key, "nginx") for key in LABELS}
+        written = {key: [row.written(True) for row in results.rows(key)] for key in LABELS}
+        _draw(above, results.plan.sizes, saved)
+        _draw(below, results.plan.sizes, written)
+        above.set_title(f"{results.plan.name} (simulated)")
+        below.set_xlabel("Disk per edge")
+    panels[0, 0].set_ylabel("Origin bytes saved\nagainst default nginx, %")
+    panels[1, 0].set_ylabel("Bytes written\nper 100 requested")
+    legend = panels[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=len(LABELS), frameon=False)
     return svg_of(figure)
 
 
-def _draw(axes: Axes, results: Results) -> None:
-    sizes = results.plan.sizes
-    series = results.variants | {"Best other policy": [percent for _, percent in results.best]}
-    for n, ((name, rates), colour) in enumerate(zip(series.items(), BAR_COLOURS, strict=True)):
-        places, saved = np.arange(len(sizes)) + (n - 1) * BAR_WIDTH, results.origin_saved(rates)
-        bars = axes.bar(places, saved, BAR_WIDTH, color=colour, label=name.replace("`", ""))
-        axes.bar_label(bars, [f"{100 * share:.0f}" for share in saved], fontsize=8)
-    axes.set(title=results.plan.name, xlabel="Disk per edge")
+def _draw(axes: Axes, sizes: list[str], shares: dict[str, list[float]]) -> None:
+    for n, (key, own) in enumerate(shares.items()):
+        places = np.arange(len(sizes)) + (n - (len(shares) - 1) / 2) * BAR_WIDTH
+        percents = 100 * np.array(own)
+        bars = axes.bar(places, percents, BAR_WIDTH, color=COLOURS[key], label=LABELS[key])
+        axes.bar_label(bars, [f"{p:.0f}" if p >= 10 else f"{p:.1f}" for p in percents], fontsize=7)
     axes.set_xticks(range(len(sizes)), sizes)
-    axes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     tidy(axes)
     axes.grid(axis="x", visible=False)

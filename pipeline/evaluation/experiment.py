@@ -21,7 +21,7 @@ from pipeline.evaluation.workload import Workload
 
 PRECOMPILE_REQUESTS = 300
 MAX_JOBS = 8
-REQUESTS_IN_FLIGHT = 40_000_000  # over all jobs, as each one's memory grows with the trace
+REQUESTS_IN_FLIGHT = 30_000_000  # over all jobs; at about 200 bytes each, that stays under 8 GiB
 
 OnProgress = Callable[[str, float], None]
 

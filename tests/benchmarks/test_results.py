@@ -5,6 +5,7 @@ import pytest
 from click.testing import CliRunner
 
 from benchmarks.results import __main__ as script
+from benchmarks.results import runs
 from benchmarks.results.runs import Plan
 from pipeline.cli.main import hrs
 
@@ -16,32 +17,31 @@ def run(command, line):
 @pytest.mark.timeout(900)  # it runs first, and so compiles the model
 def test_the_page_has_compares_figures_and_other_policies_run_once(tmp_path, monkeypatch):
     plans = [
-        Plan("tiny-parts", ["500MB"], ["lru"], script.SEGMENT_VARIANTS),
-        Plan("tiny", ["9"], ["lru"], {"HRS": {}}, {"Defaults": {}}, settings_size="9"),
+        Plan("views", ["200MB"], ["lru"], "--segment-seconds 60", one_size="200MB"),
+        Plan("views", ["9"], ["lru"], settings={"Defaults": {}}, one_size="9"),
     ]
     monkeypatch.setattr(script, "PLANS", plans)
-    line = f"{tmp_path} --kept {tmp_path}/kept.csv --docs {tmp_path}/docs"
-    assert "no trace named tiny-parts" in run(script.results, line).stderr
-    shape = "--requests 1000 --videos 30 --edges 2 --days 0.5"
-    run(hrs, f"generate -o {tmp_path}/tiny.csv {shape}")
-    run(hrs, f"generate -o {tmp_path}/tiny-parts.csv {shape} --parts")
-    for _ in range(2):
-        run(script.results, line)
+    monkeypatch.setattr(runs, "SAMPLE", 0.5)
+    monkeypatch.setattr(runs, "SAMPLES", 1)
+    line = f"{tmp_path} --kept {tmp_path}/kept.csv --output {tmp_path}"
+    assert "no trace named views" in run(script.results, line).stderr
+    views, parts = tmp_path / "views.csv", tmp_path / "parts.csv"
+    run(hrs, f"generate -o {views} --requests 600 --videos 60 --edges 2 --days 0.5")
+    run(script.results, line)
+    runs.Runs(plans[1], views, jobs=1).best_other(tmp_path / "kept.csv")
     assert len((tmp_path / "kept.csv").read_text().splitlines()) == 1 + len(plans)
 
     page = (tmp_path / "docs" / "results.md").read_text(encoding="utf-8")
     blocks = re.findall(r"<!-- begin \w+ -->(.*?)<!-- end -->", page, re.DOTALL)
     assert blocks
-    assert all("tiny" in block for block in blocks)
-    for name, flags, rate in [
-        ("HRS", "tiny.csv --capacity 9", "hit_rate"),
-        ("HRS `--partial`", "tiny-parts.csv --capacity 500MB --partial", "byte_hit_rate"),
-    ]:
-        result = json.loads(
-            run(hrs, f"compare {tmp_path}/{flags} --policies hrs,lru --json").stdout
-        )
-        ours, lru = (row[rate] for row in result["rows"])
-        assert f"| {name} | {100 * ours:.2f} |" in page
-        assert f"| LRU | {100 * lru:.2f} |" in page
-        assert f"against LRU** | **{1 - (1 - ours) / (1 - lru):.1%}** |" in page
-    assert "tiny" in (tmp_path / "docs" / "results.svg").read_text(encoding="utf-8")
+    assert all("views" in block for block in blocks)
+    assert "views-parts" in (tmp_path / "docs" / "results.svg").read_text(encoding="utf-8")
+
+    run(hrs, f"generate {views} --parts --segment-seconds 60 -o {parts}")
+    compare = f"compare {parts} --capacity 200MB --partial --policies hrs-min-uses --json"
+    ours, _, tuned = json.loads(run(hrs, compare).stdout)["rows"]
+    for name, row in {"HRS `--min-uses`": ours, "Tuned nginx": tuned}.items():
+        origin, written = row["origin_bytes_per_byte"], row["bytes_written_per_byte"]
+        assert f"| {name} | {100 * origin:.2f} ({100 * written:.1f}) |" in page
+    saved = 1 - ours["origin_bytes_per_byte"] / tuned["origin_bytes_per_byte"]
+    assert f"against tuned nginx** | **{saved:.1%}** |" in page
