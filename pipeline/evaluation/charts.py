@@ -107,7 +107,8 @@ def _bars(
         values = [value(row) if row else math.nan for row in rows[policy]]
         places = np.arange(len(values)) + (n - (len(policies) - 1) / 2) * width
         bars = axes.bar(places, values, width, color=COLOURS[policy], label=label_of(policy))
-        axes.bar_label(bars, [number_text(float(f"{v:.2g}")) for v in values], fontsize=7.5)
+        labels = [number_text(round(float(f"{height:.2g}"), 2)) for height in values]
+        axes.bar_label(bars, labels, fontsize=7.5)
     axes.set_xticks(range(len(comparison.capacities)), comparison.capacities)
     axes.set(xlabel="Capacity per edge", ylabel=label)
     axes.margins(y=0.08)

@@ -183,7 +183,7 @@ class Sentences:
             if (outcome := self._outcome(other)) != self._outcome(self._saving):
                 others.setdefault(outcome, []).append(room_text(other.capacity))
         for outcome, rooms in others.items():
-            yield f"{outcome} on {' or '.join(rooms)}."
+            yield f"{outcome} at {' or '.join(rooms)} per edge."
 
     def _objective(self) -> Iterator[str]:
         gain = self._gains[0]
