@@ -25,7 +25,7 @@ export PATH := $(PATH)$(subst $() :,:,$(addprefix :,$(wildcard $(HOME)/.pyenv/ve
 # The tests start hundreds of processes, which would each compile every library's bytecode again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo install services uninstall test lint compile images broker
+.PHONY: demo install services uninstall test lint compile deb images broker
 
 demo: $(VENV)/compiled-demo
 	$(BIN)/hrs demo
@@ -77,6 +77,9 @@ lint: $(VENV)/installed-dev-$(EXTRAS)
 # Before the tests, or each of their workers would compile the same code.
 compile: $(VENV)/installed-dev-$(EXTRAS)
 	@$(MAKE) --no-print-directory $(VENV)/compiled
+
+deb: | $(UV)
+	@deploy/deb/build $(UV)
 
 # Such as: make images ENGINE=docker BASE=python:3.11-slim
 images: $(VENV)/installed-dev-$(EXTRAS)
