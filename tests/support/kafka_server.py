@@ -12,12 +12,14 @@ import subprocess
 import sys
 import time
 import uuid
+from collections import deque
 from pathlib import Path
 from typing import Self
 
 POM = Path(__file__).with_name("pom.xml")
 HOME = Path(__file__).parents[2] / ".kafka"
 START_SECONDS = 120
+_RECENT_PORTS: deque[int] = deque(maxlen=100)
 
 
 class KafkaUnavailableError(Exception):
@@ -25,8 +27,13 @@ class KafkaUnavailableError(Exception):
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    """Return a port that is free, and was not returned lately: its server may be yet to start."""
+    while True:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        if port not in _RECENT_PORTS:
+            _RECENT_PORTS.append(port)
+            return port
 
 
 def is_listening(port: int) -> bool:
