@@ -6,8 +6,8 @@ python -m benchmarks.soak parts.csv --edge G
 nginx logs the trace's time, which the viewer sends in a header, in place of the clock's. So the
 model sees the trace's own pace, and playing faster only lengthens the loop's delay. The job and
 both caches start empty. With --tuned both nginx have the best proxy_cache_min_uses, and the job a
-budget of that nginx's writes. A run takes one core for five minutes. The exit status is 1 if a
-check fails.
+budget of that nginx's writes. A run takes five minutes, or twenty with --tuned. The exit status is
+1 if a check fails.
 """
 
 import contextlib
@@ -36,8 +36,10 @@ from tests.support.kafka_server import KafkaServer, free_port
 from tests.support.nginx import open_folder
 
 EDGES = "driven", "plain"
-# A turnover is `max_size` bytes from the origin to the driven cache, the slower of the two.
-WARMUP_TURNOVERS, LAST_TURNOVERS = 2, 1.5
+# A turnover is `max_size` bytes from the origin to the driven cache, the slower of the two. The
+# warm-up is counted in what is written instead, since under min_uses a cache fills far more slowly.
+WARMUP_FILLS, LAST_TURNOVERS = 2, 1.5
+LEAST_WRITTEN = 0.08  # of the requested bytes, for which enough of the trace is read
 # While this many requests await the job, the viewer slows to a trickle. So a restart, which takes
 # seconds, does not span a turnover, which in real life takes hours.
 UNDECIDED_REQUESTS, TRICKLE_SECONDS = 100, 0.1
@@ -104,7 +106,9 @@ class Soak:
 
     def run(self, warmup: int, turnovers: int, max_size: int) -> Score:
         say("warming up")
-        self._play(warmup * max_size)
+        for edge, formatted in [(edge, edge.total(Server.written_bytes)) for edge in self.edges]:
+            while edge.total(Server.written_bytes) - formatted < warmup * max_size:
+                self._play(max_size / 4)
         score = self._play_scored(turnovers, max_size)
         # Not scored for bytes: for a minute, a restarted nginx does not know how full it is.
         say("delete every cached file, then kill all of nginx")
@@ -312,7 +316,7 @@ def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
 @click.option("--shrink", default=150, help="Divides every size.")
 @click.option("--servers", default=1, help="Servers that share the edge's disk and traffic.")
 @click.option("--turnovers", default=20, type=click.IntRange(1), help="Those that are scored.")
-@click.option("--warmup", default=WARMUP_TURNOVERS, help="Turnovers before those.")
+@click.option("--warmup", default=WARMUP_FILLS, help="Times that the caches are filled first.")
 @click.option("--tuned", is_flag=True, help="Against nginx at its best proxy_cache_min_uses.")
 @click.option("--brokers", help="Use this Kafka, and start none.")
 @click.option("--keep-logs", type=click.Path(path_type=Path), help="Copy all logs to this folder.")
@@ -330,7 +334,8 @@ def main(
 ) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the disks are unmounted
     max_size = int(gigabytes * 1e9 / shrink)
-    enough = int(2 * (warmup + turnovers + LAST_TURNOVERS) * max_size)
+    filling = warmup / LEAST_WRITTEN if tuned else 2 * warmup
+    enough = int((filling + 2 * (turnovers + LAST_TURNOVERS)) * max_size)
     requests = read_requests(trace, edge_name, shrink, enough, aligned=tuned)
     with open_folder() as folder:
         policy = tune(requests, max_size, folder) if tuned else Policy(1, None)

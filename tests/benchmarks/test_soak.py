@@ -13,6 +13,7 @@ import pytest
 from benchmarks.soak.servers import PACER
 from benchmarks.soak.traffic import Viewer
 from tests.support.driven import Driven
+from tests.support.edge import eventually
 from tests.support.kafka_server import free_port
 from tests.support.nginx import NGINX, open_folder
 from tests.support.origin import OriginServer
@@ -36,10 +37,15 @@ class Twin:
 
     def watch(self, video):
         path, asked = f"/files/{video}.mp4", len(self.origin.asked)
-        assert self._viewer.get(path, {}) and self._pacer.get(f"/{random.random()}", {})
+        assert self._viewer.get(path, {})
         name = hashlib.md5(f"{path} ".encode()).hexdigest()
         file = self.edge.folder / "cache" / name[-1] / name[-3:-1] / name
         self.writes[video] += len(self.origin.asked) > asked and file.exists()
+
+    def is_trimmed(self):
+        """Keep nginx's cache manager awake. It sleeps through its first ten seconds."""
+        assert self._pacer.get(f"/{random.random()}", {})
+        return len(self.edge.keys()) <= ROOM
 
 
 @pytest.mark.skipif(not NGINX, reason="nginx is not installed")
@@ -53,6 +59,7 @@ def test_the_driven_cache_fetches_less_and_writes_no_more(kafka):
             for video in chance.choices(range(FILES), weights, k=REQUESTS):
                 driven.watch(video), plain.watch(video)
             driven.edge.works_for(0.05)
+            eventually(lambda: driven.is_trimmed() & plain.is_trimmed())
     assert len(driven.origin.asked) < len(plain.origin.asked)
     assert driven.writes.total() <= plain.writes.total()
     assert max(driven.writes[video] for video in range(WANTED)) == 1, "none was evicted"
