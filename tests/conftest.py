@@ -1,6 +1,7 @@
 """Fixtures for every test: a real Kafka broker, and topics of the test's own."""
 
 import contextlib
+import gc
 import os
 import tempfile
 import uuid
@@ -8,11 +9,15 @@ from pathlib import Path
 
 import pytest
 
+from pipeline.job.memory import GC_ALLOCATIONS
 from pipeline.kafka.settings import KafkaSettings
 from tests.support.kafka_server import KafkaServer, KafkaUnavailableError
 
 # The brokers live for minutes and idle for most of them, so Java's optimising compiler never pays.
 os.environ.setdefault("JDK_JAVA_OPTIONS", "-XX:TieredStopAtLevel=1")
+# As `hrs` does. The workers inherit the variable, which NumPy reads on import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(GC_ALLOCATIONS)
 
 
 @pytest.hookimpl(tryfirst=True)

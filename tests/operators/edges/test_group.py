@@ -134,7 +134,8 @@ def test_a_crowded_edge_publishes_its_own_events_and_other_edges_news_of_held_vi
     monkeypatch.setattr("operators.edges.group.SPARE_VIDEOS", 0)
     decided, ticks, _ = published(requests, 10)
     assert changes(decided) == changes(usual)
-    left_out = {key: cached for key, cached in rows(usual_ticks).items() if key not in rows(ticks)}
+    kept = rows(ticks)
+    left_out = {key: cached for key, cached in rows(usual_ticks).items() if key not in kept}
     assert len(left_out) > 100 and not any(left_out.values())
     own = set(zip(requests.edge, np.ceil(requests.time / HOUR) * HOUR, requests.video, strict=True))
     own |= {
