@@ -6,12 +6,13 @@ python -m benchmarks.soak parts.csv --edge G
 nginx logs the trace's time, which the viewer sends in a header, in place of the clock's. So the
 model sees the trace's own pace, and playing faster only lengthens the loop's delay. The job and
 both caches start empty. With --tuned both nginx have the best proxy_cache_min_uses, and the job a
-budget of that nginx's writes. A run takes five minutes, or twenty with --tuned. The exit status is
+budget of that nginx's writes. A run takes five minutes, or ten with --tuned. The exit status is
 1 if a check fails.
 """
 
 import contextlib
 import json
+import re
 import signal
 import subprocess
 import threading
@@ -20,7 +21,7 @@ from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from typing import NamedTuple
 
 import click
@@ -38,13 +39,13 @@ from tests.support.nginx import open_folder
 EDGES = "driven", "plain"
 # A turnover is `max_size` bytes from the origin to the driven cache, the slower of the two. The
 # warm-up is counted in what is written instead, since under min_uses a cache fills far more slowly.
-WARMUP_FILLS, LAST_TURNOVERS = 2, 1.5
-LEAST_WRITTEN = 0.08  # of the requested bytes, for which enough of the trace is read
+WARMUP_FILLS, LAST_TURNOVERS = 1.5, 1.5
+LEAST_WRITTEN = 0.025  # of the requested bytes, for which enough of the trace is read
 # While this many requests await the job, the viewer slows to a trickle. So a restart, which takes
 # seconds, does not span a turnover, which in real life takes hours.
 UNDECIDED_REQUESTS, TRICKLE_SECONDS = 100, 0.1
 REQUESTS_A_SECOND = 180
-HOLD_SECONDS = 0.3  # about the loop's delay, by the wall clock
+DELAY_SECONDS, HOLD_SECONDS = 0.15, 0.3  # the loop's usual delay by the wall clock, and twice that
 WRITEBACK_SECONDS = 2
 LEAST_SAVING, MOST_GROWTH, WRITES_WITHIN = 0.9, 0.05, 0.2
 
@@ -59,11 +60,12 @@ class Sample(NamedTuple):
 class Policy(NamedTuple):
     min_uses: int
     write_budget: str | None
+    delay: int  # in the trace's seconds
 
     @property
     def flags(self) -> list[str]:
         budget = [f"--write-budget={self.write_budget}"] if self.write_budget else []
-        return [f"--min-uses={self.min_uses}", *budget]
+        return [f"--min-uses={self.min_uses}", *budget, f"--delay={self.delay}"]
 
 
 class Score(NamedTuple):
@@ -81,30 +83,33 @@ class Soak:
     """Sends each request to both edges, as fast as the job's decisions keep up."""
 
     def __init__(
-        self, requests: list[Request], edges: list[Edge], agents: list[Service], job: Service
+        self,
+        requests: list[Request],
+        edges: list[Edge],
+        agents: list[Service],
+        job: Service,
+        port: int,
     ) -> None:
         self.requests, self.edges, self._agents, self._job = requests, edges, agents, job
-        self.played = 0
+        self.played, self._metrics = 0, Viewer(port)
         self._delays: list[float] = []  # of each change, in the trace's seconds
-        self._decided, self._progress = 0.0, threading.Condition()
+        self._changed_at = self._decided = 0.0
 
     def follow(self, kafka: KafkaSettings, stop: threading.Event) -> None:
-        """Track how far the job has decided. Runs in a thread of its own."""
+        """Note the delay of each change. Runs in a thread of its own."""
         for item in DecisionConsumer(KafkaDecisions(kafka)).read():
             if stop.is_set():
                 return
-            if item and item[0]["type"] == "change" and item[0]["time"] > self._decided:
-                with self._progress:
-                    self._decided = item[0]["time"]
-                    self._delays.append(self.requests[self.played].second - self._decided)
-                    self._progress.notify()
+            if item and item[0]["type"] == "change" and item[0]["time"] > self._changed_at:
+                self._changed_at = item[0]["time"]
+                self._delays.append(self.requests[self.played].second - self._changed_at)
 
     def write_back(self, stop: threading.Event) -> None:
         """Runs in a thread of its own."""
         while not stop.wait(WRITEBACK_SECONDS):
             self._on_every_server(Server.write_back)
 
-    def run(self, warmup: int, turnovers: int, max_size: int) -> Score:
+    def run(self, warmup: float, turnovers: int, max_size: int) -> Score:
         say("warming up")
         for edge, formatted in [(edge, edge.total(Server.written_bytes)) for edge in self.edges]:
             while edge.total(Server.written_bytes) - formatted < warmup * max_size:
@@ -142,7 +147,7 @@ class Soak:
             written[number] += edge.total(Server.written_bytes)
         disk_use = list(map(mean, zip(*used, strict=True)))
         return Score(
-            range(first, self.played), sent, written, disk_use, mean(self._delays), samples
+            range(first, self.played), sent, written, disk_use, median(self._delays), samples
         )
 
     def _play(self, origin_bytes: float) -> None:
@@ -150,8 +155,8 @@ class Soak:
         origin, due = self.edges[0].origin, time.monotonic()
         end = origin.sent + origin_bytes
         while origin.sent < end:
-            with self._progress:
-                self._progress.wait_for(self._job_keeps_up, TRICKLE_SECONDS)
+            if not self._job_keeps_up():
+                time.sleep(TRICKLE_SECONDS)
             time.sleep(max(0, due - time.monotonic()))
             due = time.monotonic() + 1 / REQUESTS_A_SECOND
             for edge in self.edges:
@@ -159,7 +164,13 @@ class Soak:
             self.played += 1
 
     def _job_keeps_up(self) -> bool:
-        return self.requests[max(0, self.played - UNDECIDED_REQUESTS)].second <= self._decided
+        """Ask for its watermark if need be, since under --min-uses changes are rare."""
+        needed = self.requests[max(0, self.played - UNDECIDED_REQUESTS)].second
+        if needed > max(self._changed_at, self._decided):
+            metrics = self._metrics.get("/metrics", {}) or b""
+            if found := re.search(rb"\nhrs_watermark_seconds (.*)", metrics):
+                self._decided = float(found[1])
+        return needed <= max(self._changed_at, self._decided)
 
     def _faults(self) -> list[tuple[str, Callable[[], object]]]:
         """Our own processes are killed in the first half, as a restart would hide a leak."""
@@ -200,8 +211,7 @@ def start(
 ) -> Soak:
     """Start everything on `stack`, and wait until the job and the agents are up."""
 
-    def serve(name: str, ready: str, *command: str) -> Service:
-        port = free_port()
+    def serve(name: str, ready: str, port: int, *command: str) -> Service:
         flags = [*flags_of(kafka), "--partial", f"--metrics-address={port}"]
         service = stack.enter_context(Service([*command, *flags], folder / f"{name}.log"))
         service.wait_until(lambda: Viewer(port).get(ready, {}))
@@ -210,18 +220,25 @@ def start(
     edges = [
         Edge(stack, folder / name, requests, max_size, servers, policy.min_uses) for name in EDGES
     ]
-    speed = REQUESTS_A_SECOND * (requests[-1].second - requests[0].second) / len(requests)
+    port = free_port()
     job = serve(
-        *("job", "/health", *HRS, "run", f"--capacity={max_size}B", f"--state={folder}/state"),
-        f"--delay={HOLD_SECONDS * speed:.0f}",
+        *(
+            "job",
+            "/health",
+            port,
+            *HRS,
+            "run",
+            f"--capacity={max_size}B",
+            f"--state={folder}/state",
+        ),
         *policy.flags,
     )
     agent_flags = "--send-log", f"--hold-seconds={HOLD_SECONDS}"
     agents = [  # an agent is not healthy until the first decision
-        serve(f"agent-{number}", "/metrics", *server.command, *agent_flags)
+        serve(f"agent-{number}", "/metrics", free_port(), *server.command, *agent_flags)
         for number, server in enumerate(edges[0].servers)
     ]
-    soak, stop = Soak(requests, edges, agents, job), threading.Event()
+    soak, stop = Soak(requests, edges, agents, job, port), threading.Event()
     for work in (partial(soak.follow, kafka), soak.write_back):
         (thread := threading.Thread(target=work, args=[stop], daemon=True)).start()
         stack.callback(thread.join)
@@ -238,19 +255,19 @@ def predict(soak: Soak, score: Score, max_size: int, policy: Policy) -> list[dic
     warmup = first - zero // 3600 * 3600  # it counts from the start of the first hour
     rows = compare(
         *(max_size, *logs, "--policies=hrs,nginx,nginx-tuned", *policy.flags),
-        *(f"--delay={score.delay:.0f}", f"--warmup={warmup / 86_400}", f"--until={last}"),
+        *(f"--warmup={warmup / 86_400}", f"--until={last}"),
     )
     return [rows[name] for name in ("hrs", "nginx", "nginx-tuned")]
 
 
-def tune(requests: list[Request], max_size: int, folder: Path) -> Policy:
-    """Return the settings that `hrs compare` advises for about the requests that will be played."""
+def tune(requests: list[Request], max_size: int, folder: Path) -> tuple[int, str | None]:
+    """Return the min_uses and the budget that `hrs compare` advises for about these requests."""
     with Origin(requests) as origin, (log := folder / "plan.txt").open("w") as file:
         planned = requests[: len(requests) * 2 // 3]
         file.writelines(request.log_line(origin.sizes[request.path]) for request in planned)
     warmup = (planned[len(planned) // 10].second - planned[0].second // 3600 * 3600) / 86_400
     rows = compare(max_size, log, "--policies=hrs-min-uses,nginx-tuned", f"--warmup={warmup}")
-    return Policy(rows["nginx-tuned"]["min_uses"], rows.get("hrs-min-uses", {}).get("write_budget"))
+    return rows["nginx-tuned"]["min_uses"], rows.get("hrs-min-uses", {}).get("write_budget")
 
 
 def compare(max_size: int, *arguments: object) -> dict[str, dict]:
@@ -281,12 +298,15 @@ def report(soak: Soak, score: Score, rows: list[dict]) -> bool:
     table.add_row("failed requests", *map(str, errors))
     table.add_row("most inodes", *(f"{max(series[n]):,}" for n in ("inodes", "plain_inodes")))
     Console(width=100).print(table)
-    click.echo(f"{len(score.requests):,} requests scored, at a mean delay of {score.delay:.0f} s.")
+    click.echo(
+        f"{len(score.requests):,} requests scored, at a median delay of {score.delay:.0f} s."
+    )
     click.echo(f"On these requests, plain nginx does best with min_uses {rows[2]['min_uses']}.")
 
     saving, expected = (1 - driven / plain for driven, plain in (score.origin_bytes, predicted))
     share = saving / expected if expected > 0 else 0
-    written = score.written_bytes[0] / writes[0]
+    # No model predicts the file system's own writes, so they are taken from the plain edge.
+    written = score.written_bytes[0] / (writes[0] + score.written_bytes[1] - writes[1])
     checks = {
         "no wrong body": not any(wrong),
         "no more failed requests than plain nginx": errors[0] <= errors[1],
@@ -327,7 +347,7 @@ def main(
     shrink: int,
     servers: int,
     turnovers: int,
-    warmup: int,
+    warmup: float,
     tuned: bool,
     brokers: str | None,
     keep_logs: Path | None,
@@ -338,7 +358,9 @@ def main(
     enough = int((filling + 2 * (turnovers + LAST_TURNOVERS)) * max_size)
     requests = read_requests(trace, edge_name, shrink, enough, aligned=tuned)
     with open_folder() as folder:
-        policy = tune(requests, max_size, folder) if tuned else Policy(1, None)
+        speed = REQUESTS_A_SECOND * (requests[-1].second - requests[0].second) / len(requests)
+        settings = tune(requests, max_size, folder) if tuned else (1, None)
+        policy = Policy(*settings, delay=round(DELAY_SECONDS * speed))
         say(f"with {' '.join(policy.flags)}")
         with contextlib.ExitStack() as stack:
             if keep_logs:
