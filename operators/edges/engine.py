@@ -98,6 +98,9 @@ class Engine(Persistent, ABC, Generic[E, V]):
     def after_tick(self, rows: Ints, now: float) -> None:
         """Take note that a tick has listed these videos."""
 
+    def forget_keys(self, before: float) -> None:
+        """Drop what the modelled disk knows of misses that were never stored, if they are old."""
+
     @abstractmethod
     def needed(self, now: float) -> Flags:
         """Mark the videos whose rows must stay, however long they have been silent."""

@@ -262,8 +262,9 @@ class EdgeGroup(Persistent):
 
         The operator keyed by video has their state, and sends it with their next update.
         """
-        videos = self._videos.records
-        is_recent = videos["at"] > now - self._model.forget_after * HOUR
+        videos, long_ago = self._videos.records, now - self._model.forget_after * HOUR
+        self.engine.forget_keys(long_ago)
+        is_recent = videos["at"] > long_ago
         if is_crowded and not self._fetches_ahead:
             is_recent &= videos["watched"] | (videos["scheduled"] > 0) | self.engine.irreplaceable()
         wanted = is_recent | (videos["place"] != NONE) | videos["changed"] | self.engine.needed(now)

@@ -22,10 +22,11 @@ from operators.model.kernels import PHI
 from operators.model.timing import AgeModel
 from operators.presets import first_model
 from operators.settings import CacheSettings, ModelSettings
+from operators.stream.pages import grown
 from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Persistent, Snapshot
-from operators.stream.table import NamedTable, grown, renumbered
+from operators.stream.table import NamedTable, renumber
 
 
 class EdgeStorage(Persistent, Generic[E_co, V_co]):
@@ -154,7 +155,7 @@ class EdgeStorage(Persistent, Generic[E_co, V_co]):
         new_rows = self.videos.keep(wanted)
         places = self._heap_places()
         self.heap_rows[places] = new_rows[self.heap_rows[places]]
-        self._list_changed(renumbered(self._changed.filled, new_rows))
+        renumber(self._changed.filled, new_rows)
         return new_rows
 
     def snapshot(self) -> Snapshot:

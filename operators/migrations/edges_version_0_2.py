@@ -7,7 +7,7 @@ import numpy as np
 
 from operators.edges.cache_model.disk import IN_GRACE, NO_QUEUE, SPARE, Entry
 from operators.edges.cache_model.sampled import SampledPart
-from operators.edges.parts.tables import Part
+from operators.edges.parts.tables import LINGERING, Part
 from operators.model.arrays import Records
 from operators.settings import SHORTEST_HOLD_SECONDS
 from operators.stream.record import NONE
@@ -42,12 +42,10 @@ def _renamed(table: Snapshot, **names: str) -> Snapshot:
 
 def _part_tables(tables: Snapshot, videos: Records, delay: float) -> Snapshot:
     old = tables["parts"]["records"]
-    lingers = old["queue"] == _LINGERING
     parts = Part.converted(
         old,
         grace_until=old["spare_at"] + delay + SHORTEST_HOLD_SECONDS,
-        queue=np.where(lingers, NO_QUEUE, old["queue"]),
-        lingers=lingers,
+        queue=np.where(old["queue"] == _LINGERING, LINGERING, old["queue"]),
         wanted=videos["place"][old["video"]] != NONE,
     )
     placed = old["stretch"] != NONE

@@ -6,9 +6,9 @@ import numpy as np
 
 from operators.model.arrays import Floats, Ints
 from operators.model.compiled import compiled, inlined
+from operators.stream.pages import grown
 from operators.stream.record import NONE
 from operators.stream.snapshots import Persistent, Snapshot
-from operators.stream.table import grown
 
 NO_PLACES = np.empty(0, np.int32)
 

@@ -1,8 +1,5 @@
 """A growable table of NumPy arrays, with an open-addressing hash index on a 64-bit key."""
 
-import contextlib
-import math
-import mmap
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,20 +9,19 @@ from operators.model.arrays import Bytes, Flags, Ints, Records
 from operators.model.compiled import compiled, inlined
 from operators.model.preload import AHEAD, preload
 from operators.stream.names import START_SHIFT, Names
+from operators.stream.pages import HUGE_PAGE_BYTES, allocated, grown, moved, raw
 from operators.stream.record import NONE, Keyed, Named
 from operators.stream.snapshots import Persistent, Snapshot
 
 K_co = TypeVar("K_co", bound=Keyed, covariant=True)
 N_co = TypeVar("N_co", bound=Named, covariant=True)
 
-# A large array gets pages of its own. Its spare rows then take no memory, and when it is outgrown
-# it leaves no hole in the heap.
-_OWN_PAGES_BYTES, _HUGE_PAGE_BYTES = 1 << 18, 1 << 21
 # A table never shrinks below this many rows, since one that was swept soon fills again.
 _KEPT_ROOM = 1 << 16
 # Key groups fill at the same pace, so all their tables would be resized in the same batch. To
 # spread that pause, a table with this many rows is resized early, by a hashed 0 to 25%.
 _STAGGERED_ROWS = 1 << 17
+_AT_ONCE = 1 << 14  # rows, where a copy of all would raise the peak memory
 _MIX = np.uint64(0x9E3779B97F4A7C15).view(np.int64)
 
 
@@ -36,22 +32,19 @@ def pair_keys(first: Ints, second: Ints) -> Ints:
 
 def taken(some: Records, rows: Ints) -> Records:
     """Select rows of a structured array, faster than indexing does."""
-    return _raw(some).take(rows, axis=0).reshape(-1).view(some.dtype)
+    return raw(some).take(rows, axis=0).reshape(-1).view(some.dtype)
 
 
 def joined(first: Records, second: Records) -> Records:
     """Concatenate two structured arrays, faster than `np.concatenate` does."""
-    return np.concatenate([_raw(first), _raw(second)]).reshape(-1).view(second.dtype)
+    return np.concatenate([raw(first), raw(second)]).reshape(-1).view(second.dtype)
 
 
-def grown(column: Any, length: int) -> Any:
-    """Return `column` if it has `length` rows, or else a copy with room to spare."""
-    return column if len(column) >= length else _resized(column, length + length // 2)
-
-
-def renumbered(rows: Ints, new_rows: Ints) -> Ints:
+def renumber(rows: Ints, new_rows: Ints) -> None:
     """Map row numbers through the result of `Table.keep`. Dropped rows and NONE give NONE."""
-    return np.append(new_rows, NONE).take(rows)
+    new_rows = np.append(new_rows, NONE)
+    for start in range(0, len(rows), _AT_ONCE):
+        rows[start : start + _AT_ONCE] = new_rows.take(rows[start : start + _AT_ONCE])
 
 
 class Table(Persistent, Generic[K_co]):
@@ -100,7 +93,7 @@ class Table(Persistent, Generic[K_co]):
         new = firsts[: self._length - known]
         if len(new):
             for name, blank in self._blanks.items():
-                _raw(self._arrays[name])[known : self._length] = _raw(blank)
+                raw(self._arrays[name])[known : self._length] = raw(blank)
             self.records["key"][known:] = keys.take(new)
             if self._wanted_room() > len(stored):
                 self._make_room()
@@ -119,19 +112,19 @@ class Table(Persistent, Generic[K_co]):
         checkpoint can skip them.
         """
         length, new_rows = int(np.count_nonzero(wanted)), np.arange(len(wanted))
-        gaps, moved = np.flatnonzero(~wanted[:length]), np.flatnonzero(wanted[length:]) + length
+        gaps, last = np.flatnonzero(~wanted[:length]), np.flatnonzero(wanted[length:]) + length
         for array in self._arrays.values():
-            _raw(array)[gaps] = _raw(array).take(moved, axis=0)
-        new_rows[~wanted], new_rows[moved], self._length = NONE, gaps, length
+            raw(array)[gaps] = raw(array).take(last, axis=0)
+        new_rows[~wanted], new_rows[last], self._length = NONE, gaps, length
         self._make_room()
         return new_rows
 
     def select(self, rows: Ints) -> Ints:
         """Like `keep`, but keep these rows in this order."""
         new_rows = np.full(self._length, NONE)
-        for array in self._arrays.values():
-            _raw(array)[: len(rows)] = _raw(array).take(rows, axis=0)
         new_rows[rows], self._length = np.arange(len(rows)), len(rows)
+        for array in self._arrays.values():
+            _permute(raw(array), new_rows.copy())
         self._make_room()
         return new_rows
 
@@ -139,7 +132,10 @@ class Table(Persistent, Generic[K_co]):
         return {name: array[: self._length] for name, array in self._arrays.items()}
 
     def restore(self, snapshot: Snapshot) -> None:
-        """Fields and vectors that were not stored start blank, so adding one needs no migration."""
+        """Take over the snapshot's arrays.
+
+        Fields and vectors that were not stored start blank, so adding one needs no migration.
+        """
         stored, blank = snapshot["records"], self._blanks["records"]
         if stored.dtype == blank.dtype:
             stored = stored.view(blank.dtype)  # a loaded type may have lost its alignment
@@ -163,11 +159,10 @@ class Table(Persistent, Generic[K_co]):
         """Resize the arrays if needed, and rebuild the index with a load factor of at most 0.5."""
         room = self._wanted_room()
         if not room <= len(self._arrays["records"]) <= max(4 * room, _KEPT_ROOM):
-            for name in self._arrays:  # one by one, so that each old one is freed before the next
-                self._arrays[name] = _resized(self._arrays[name][: self._length], room)
+            self._arrays = {n: moved(a[: self._length], room) for n, a in self._arrays.items()}
         room = len(self._arrays["records"])
         if len(self._slots) != 2 * room:
-            self._slots = _resized(self._slots[:0], 2 * room, huge_from=_HUGE_PAGE_BYTES)
+            self._slots = allocated((2 * room,), np.int32, huge_from=HUGE_PAGE_BYTES)
         self._slots[:] = NONE
         _index(self._slots, self.field("key"), self._length)
 
@@ -219,29 +214,6 @@ class NamedTable(Table[N_co]):
         self._text, self._written = snapshot["text"], len(snapshot["text"])
 
 
-def _raw(array: Any) -> Bytes:
-    """View rows as bytes, which NumPy copies many times faster than records."""
-    width = array.itemsize * math.prod(array.shape[1:])
-    return array.reshape(-1).view(np.uint8).reshape(len(array), width)
-
-
-def _resized(array: Any, length: int, huge_from: int = 32 * _HUGE_PAGE_BYTES) -> Any:
-    """Return a copy with room for `length` rows.
-
-    Huge pages are faster but waste more of the last page, so they are used from `huge_from` bytes.
-    """
-    shape = length, *array.shape[1:]
-    if (size := math.prod(shape) * array.itemsize) < _OWN_PAGES_BYTES:
-        larger = np.empty(shape, array.dtype)
-    else:
-        pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-        with contextlib.suppress(AttributeError, OSError):  # only a hint, and only Linux has it
-            pages.madvise(mmap.MADV_HUGEPAGE if size > huge_from else mmap.MADV_NORMAL)
-        larger = np.ndarray(shape, array.dtype, pages)
-    _raw(larger)[: len(array)] = _raw(np.ascontiguousarray(array))
-    return larger
-
-
 @inlined
 def _mark(key: int) -> int:
     """Return a 31-bit hash, whose low bits pick the key's first slot.
@@ -277,6 +249,18 @@ def _preload_ahead(slots: Ints, stored: Ints, keys: Ints, i: int) -> None:
         preload(slots, _mark(keys[i + 2 * AHEAD]) & low)
         entry = slots[mark & low]
         preload(stored, entry & low if 0 <= entry ^ mark <= low else 0)
+
+
+@compiled
+def _permute(rows: Bytes, targets: Ints) -> None:
+    """Swap each row to its target, with no second copy of the table."""
+    for row in range(len(targets)):
+        while targets[row] != row and targets[row] != NONE:
+            other = targets[row]
+            targets[row], targets[other] = targets[other], other
+            here, there = rows[row], rows[other]
+            for k in range(len(here)):
+                here[k], there[k] = there[k], here[k]
 
 
 @compiled

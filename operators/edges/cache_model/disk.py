@@ -97,10 +97,17 @@ def miss(disk: Disk, entries: Entries[Entry], row: int, size: int, prepared: boo
         return True
     if entry.uses:
         touch(disk, entries, row)
+        entry.uses += 1
     else:
-        disk.least_recent = appended(entries.links, USED, disk.least_recent, row)
-    entry.uses, entry.grace_until = entry.uses + 1, -np.inf
+        add_key(disk, entries, row, 1)
     return False
+
+
+@inlined
+def add_key(disk: Disk, entries: Entries[Entry], row: int, uses: int) -> None:
+    """Make an entry that the cache does not know a key with no file."""
+    entries.rows[row].uses, entries.rows[row].grace_until = uses, -np.inf
+    disk.least_recent = appended(entries.links, USED, disk.least_recent, row)
 
 
 @inlined
@@ -139,12 +146,6 @@ def drop(disk: Disk, entries: Entries[Entry], row: int) -> None:
     disk.stored -= entry.size * entry.on_disk
     entry.on_disk, entry.uses = False, 0
     disk.least_recent = removed(entries.links, USED, disk.least_recent, row)
-
-
-@inlined
-def begin_grace(disk: Disk, entries: Entries[Entry], row: int, until: float) -> None:
-    entries.rows[row].grace_until = until
-    enqueue(disk, entries, row, IN_GRACE)
 
 
 @inlined

@@ -19,7 +19,7 @@ from operators.model.compiled import compiled, inlined
 from operators.stream.linked_lists import AFTER
 from operators.stream.record import NONE, Named, Rows
 from operators.stream.snapshots import Persistent
-from operators.stream.table import NamedTable, Table, renumbered
+from operators.stream.table import NamedTable, Table, renumber
 from operators.stream.updates import Fetches
 
 MAX_PARTS, MAX_KEYS = 16_384, 49_152
@@ -77,7 +77,7 @@ class SampledDisks(Persistent, Generic[P]):
         if len(parts) > 2 * (edges["entries"] + edges["bare_keys"]).sum() + MAX_PARTS:
             new_rows = self.parts.keep(parts["on_disk"] | (parts["uses"] > 0))
             for links in (self.parts.vectors("links"), edges["least_recent"]):
-                links[:] = renumbered(links, new_rows)
+                renumber(links, new_rows)
 
 
 @inlined

@@ -20,10 +20,11 @@ from operators.model.intensity import REGIMES, regime_shares
 from operators.model.kernels import BETA, PHI, decayed, kernel
 from operators.model.preload import AHEAD, preload
 from operators.model.timing import class_of
+from operators.stream.pages import grown
 from operators.stream.record import NONE
 from operators.stream.schedule import HOUR
 from operators.stream.snapshots import Persistent, Snapshot
-from operators.stream.table import NamedTable, grown
+from operators.stream.table import NamedTable
 from operators.stream.updates import IDLE, INTERVAL, REFRESH, REQUEST
 
 

@@ -9,10 +9,14 @@ adapts as in ARC (Megiddo and Modha, FAST 2003): it grows with each miss of a pa
 wanted and has only just left, and shrinks with each such miss of a part that was wanted.
 """
 
+import math
+
 from operators.edges import write_budget
 from operators.edges.cache_model import disk
 from operators.edges.cache_model.disk import NO_QUEUE, OWNED, QUEUED, SPARE
+from operators.edges.parts import runs
 from operators.edges.parts.tables import (
+    LINGERING,
     NEVER,
     Part,
     PartArrays,
@@ -57,11 +61,12 @@ def miss(
     """Let the cache take a miss. Return whether it has stored the part."""
     part = tables.parts.rows[number]
     if is_ghost(edge, part) and (is_selective(edge) or not rules.has_budget):
-        step = RESERVE_STEP * (-size if part.was_wanted else size)
+        step = RESERVE_STEP * (-part.size if part.was_wanted else part.size)
         edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
         part.dropped_before = NEVER
     part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit
     _stop_lingering(edge, tables, number)
+    runs.end(tables, number)  # whoever has come to a run's last key has used the others too
     if not disk.miss(edge, tables.parts, number, size, prepared):
         disk.enqueue(edge, tables.parts, number, SPARE)
         return False
@@ -113,7 +118,39 @@ def uncount(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int) -
     else:
         owner = tables.stretches[part.stretch]
         owner.first_part = removed(links, OWNED, owner.first_part, number)
+    runs.end(tables, number)
     part.counted, part.stretch, part.wanted = False, NONE, False
+
+
+@inlined
+def join_run(
+    edge: PartEdge,
+    video: PartVideo,
+    tables: PartArrays,
+    number: int,
+    stretch: int,
+    position: int,
+    size: int,
+) -> None:
+    """Let a part that has just missed take over the run before it, or begin one."""
+    part, most = tables.parts.rows[number], runs.most_parts(edge, size)
+    if most < 2:
+        return
+    before = runs.continued(tables, number, stretch, position, most)
+    if before == NONE and not runs.has_room(tables, stretch):
+        return
+    if part.on_disk:
+        uncount(edge, video, tables, number)
+    step = length = 1
+    if before != NONE:
+        other = tables.parts.rows[before]
+        step, length = position - tables.runs[before].last, other.run_length + 1
+        if part.on_disk:
+            disk.resize(edge, part, part.size + other.size)
+        _forget(edge, video, tables, before)
+    runs.begin(tables, number, stretch, position, step, length)
+    if part.on_disk:
+        count(edge, video, tables, number, stretch)
 
 
 @inlined
@@ -160,7 +197,7 @@ def make_room(group: PartGroup, edge: PartEdge, tables: PartArrays, now: float) 
         number = disk.next_victim(edge, tables.parts, level, now)
         if number == NONE:
             break
-        _drop(edge, tables, number)
+        _drop(edge, group.videos[parts[number].video], tables, number)
     # A consumer of whole videos may keep the misses of one hold before an admission. So a part
     # lingers in its video's size for that long, even if it has left this model's disk.
     kept_since = now if tables.partial else now - HOLD_SECONDS
@@ -179,17 +216,43 @@ def make_room(group: PartGroup, edge: PartEdge, tables: PartArrays, now: float) 
 def merge_stretches(group: PartGroup, tables: PartArrays) -> None:
     """Give every part directly to its video, for a job that no longer runs with --partial."""
     for number in range(len(tables.parts.rows)):
-        if tables.parts.rows[number].stretch != NONE:
-            video = group.videos[tables.parts.rows[number].video]
-            uncount(group.edges[video.edge], video, tables, number)
-            count(group.edges[video.edge], video, tables, number, NONE)
+        part = tables.parts.rows[number]
+        video = group.videos[part.video]
+        edge, length = group.edges[video.edge], max(part.run_length, 1)
+        if part.counted and part.stretch != NONE:
+            uncount(edge, video, tables, number)
+            if length > 1:  # its other parts cannot be found now, and are counted when next fetched
+                disk.resize(edge, part, part.size // length)
+            count(edge, video, tables, number, NONE)
+        runs.end(tables, number)
+
+
+@compiled
+def forget_keys(group: PartGroup, tables: PartArrays, before: float) -> None:
+    """Drop the keys with no file that have been idle since, as a disk with room never does."""
+    for number in range(len(tables.parts.rows)):
+        part = tables.parts.rows[number]
+        if part.uses and part.missed_at < before:
+            video = group.videos[part.video]
+            _forget(group.edges[video.edge], video, tables, number)
 
 
 @inlined
-def _drop(edge: PartEdge, tables: PartArrays, number: int) -> None:
+def _forget(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int) -> None:
+    """Take an entry out of the cache, and leave nothing of it for a sweep to keep."""
+    if tables.parts.rows[number].counted:
+        uncount(edge, video, tables, number)
+    runs.end(tables, number)
+    disk.drop(edge, tables.parts, number)
+    tables.parts.rows[number].missed_at, tables.parts.rows[number].dropped_before = -math.inf, NEVER
+
+
+@inlined
+def _drop(edge: PartEdge, video: PartVideo, tables: PartArrays, number: int) -> None:
     """Take a part or its key out of the cache."""
     part = tables.parts.rows[number]
     if part.uses:
+        runs.end(tables, number)
         disk.drop(edge, tables.parts, number)
         return
     if part.on_disk:
@@ -201,26 +264,30 @@ def _drop(edge: PartEdge, tables: PartArrays, number: int) -> None:
             part.dropped_before = edge.dropped_unwanted = edge.dropped_unwanted + part.size
     else:
         disk.enqueue(edge, tables.parts, number, NO_QUEUE)
-    part.lingers = True
+    if part.run_length:
+        uncount(edge, video, tables, number)
+        return
+    part.queue = LINGERING
     edge.first_lingering = appended(tables.parts.links, QUEUED, edge.first_lingering, number)
 
 
 @inlined
 def _stop_lingering(edge: PartEdge, tables: PartArrays, number: int) -> None:
-    if tables.parts.rows[number].lingers:
-        tables.parts.rows[number].lingers = False
+    if tables.parts.rows[number].queue == LINGERING:
+        tables.parts.rows[number].queue = NO_QUEUE
         edge.first_lingering = removed(tables.parts.links, QUEUED, edge.first_lingering, number)
 
 
 @inlined
 def _resize(edge: PartEdge, video: PartVideo, tables: PartArrays, part: Part, sign: int) -> None:
+    parts = sign * max(part.run_length, 1)
     if part.stretch != NONE:
         stretch = tables.stretches[part.stretch]
         stretch.size += sign * part.size
-        stretch.parts += sign
+        stretch.parts += parts
         if not stretch.wanted:
             return
     video.size += sign * part.size
-    video.parts += sign
+    video.parts += parts
     update_pinned_room(edge, video)
     edge.used += sign * part.size if video.place != NONE else 0

@@ -129,6 +129,9 @@ class PartEngine(Engine[PartEdge, PartVideo]):
     def after_tick(self, rows: Ints, now: float) -> None:
         loop.mark_under_way(self.storage.arrays, rows, now)
 
+    def forget_keys(self, before: float) -> None:
+        contents.forget_keys(*self._arrays(), before)
+
     def needed(self, now: float) -> Flags:
         """Mark the videos that are held, have parts on the disk, or may have a viewer."""
         videos, may_go_on = self.storage.videos.records, max(self.longest_gap, FOLLOW_SECONDS) + 1

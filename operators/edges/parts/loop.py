@@ -18,6 +18,7 @@ from operators.edges.parts import (
     fallback,
     hit_density,
     ranking,
+    runs,
     selection,
     stretches,
 )
@@ -126,30 +127,36 @@ def _update(cache: PartView, tables: PartArrays, events: EdgeEvents, i: int) -> 
 @inlined
 def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -> None:
     group, edge, row, now = cache.group, cache.edge, fetches.row[j], fetches.due[j]
-    video, part, size = group.videos[row], tables.parts.rows[fetches.part[j]], fetches.size[j]
+    video, entry, size = group.videos[row], fetches.part[j], fetches.size[j]
     edge.requests += 1
     edge.bytes_requested += size
     hit_density.note_fetch(video, now)
-    part.video, number = row, fetches.stretch[j]
+    tables.parts.rows[entry].video, number, position = row, fetches.stretch[j], fetches.position[j]
     if not size or size > edge.capacity:
         return
     is_new = number != NONE and tables.stretches[number].video == NONE
     if is_new and not stretches.link(video, row, tables, number, now):
         number = NONE
     contents.make_room(group, edge, tables, now)
-    if number == NONE and part.on_disk:
+    if number != NONE:
+        entry = runs.entry_of(edge, tables, entry, number, position)
+    part = tables.parts.rows[entry]
+    is_hit = part.on_disk
+    if number == NONE and is_hit:
         hit_density.note_hit(tables.whole_reach[cache.number], video, part, size, now)
     elif number == NONE:
         age = now - part.missed_at if is_followed(edge, part, now) else np.inf
         hit_density.note_miss(video, age)
     baseline = fetches.baseline_weight[j], fetches.baseline_hit[j]
-    fallback.note_fetch(edge, size, part.on_disk, *baseline)
-    _serve(cache, tables, video, fetches.part[j], number, size, now)
+    fallback.note_fetch(edge, size, is_hit, *baseline)
+    _serve(cache, tables, video, entry, number, size, now)
     if number != NONE:
         stretch, curve = tables.stretches[number], tables.stretch_reach[cache.number]
         stretch.part_size = size
-        if stretches.note_fetch(edge, curve, tables, number, fetches.position[j], now):
+        if stretches.note_fetch(edge, curve, tables, number, position, now):
             admission.add_candidate(edge, tables, number)
+        if not is_hit:
+            contents.join_run(edge, video, tables, entry, number, position, size)
         if stretch.wanted:
             video.least_reach = min(video.least_reach, stretch.reach)
     elif not ranking.has_wanted_stretches(video):

@@ -12,6 +12,7 @@ from operators.edges.parts.tables import (
     PartRequests,
     PartVideo,
     Rendition,
+    Run,
     Stretch,
     is_followed,
     is_ghost,
@@ -21,11 +22,12 @@ from operators.model.compiled import compiled
 from operators.stream.key_groups import grouped
 from operators.stream.record import NONE, Rows
 from operators.stream.snapshots import Persistent
-from operators.stream.table import NamedTable, Table, pair_keys, renumbered
+from operators.stream.table import NamedTable, Table, pair_keys, renumber
 from operators.stream.updates import Fetches
 
 CLOCK_POSITIONS = 2**40  # no video has this many bytes or ticks, so such positions are a clock's
-LEAST_SWEPT = 16_384
+# The table of parts may grow by a quarter between sweeps, or a small one to double its length.
+LEAST_SWEPT, SPARE_PARTS = 16_384, 131_072
 # The stretches of idle videos are forgotten once the table has doubled, and grown by this many.
 SPARE_STRETCHES = 65_536
 
@@ -39,7 +41,7 @@ class PartStorage(Persistent):
         self, edges: NamedTable[PartEdge], videos: NamedTable[PartVideo], partial: bool
     ) -> None:
         self._edges, self._videos, self._partial = edges, videos, partial
-        self.parts = Table(Part, links=no_links(3))
+        self.parts = Table(Part, links=no_links(3), runs=Run.array(1)[0, ...])
         self.stretches, self.renditions = Table(Stretch), NamedTable(Rendition)
         self.stretches_kept = 0  # by the last `forget_stretches`
         self._sweep_at = LEAST_SWEPT
@@ -47,6 +49,7 @@ class PartStorage(Persistent):
     def open(self) -> PartArrays:
         return PartArrays(
             Entries(self.parts.records, self.parts.vectors("links")),
+            self.parts.vectors("runs"),
             self.stretches.records,
             self.renditions.records,
             self._edges.vectors("stretch_reach"),
@@ -75,7 +78,7 @@ class PartStorage(Persistent):
         )
 
     def sweep(self, now: float) -> None:
-        """If the table has doubled, drop the rows that no later decision depends on."""
+        """If the table has grown enough, drop the rows that no later decision depends on."""
         if len(self.parts) <= self._sweep_at:
             return
         wanted = np.empty(len(self.parts), np.bool_)
@@ -83,7 +86,8 @@ class PartStorage(Persistent):
         self._keep_parts(wanted)
         if not (is_listed := self.stretches.records["video"] != NONE).all():
             self._renumber_stretches(self.stretches.keep(is_listed))
-        self._sweep_at = 2 * len(self.parts) + LEAST_SWEPT
+        rows = len(self.parts)
+        self._sweep_at = rows + max(min(rows, SPARE_PARTS), rows // 4) + LEAST_SWEPT
 
     def has_many_stretches(self) -> bool:
         """Count only the listed ones, as the number of the others depends on the sweeps."""
@@ -116,7 +120,7 @@ class PartStorage(Persistent):
     def renumber(self, new_videos: Ints) -> None:
         """Follow the videos' table, after `keep_videos`."""
         for table in (self.parts, self.stretches):
-            table.records["video"] = new_videos[table.records["video"]]
+            renumber(table.records["video"], new_videos)
 
     def _stretches_of(self, fetches: Fetches, rows: Ints, pairs: Ints, blocks: Ints) -> Ints:
         names = fetches.rendition.take(rows)
@@ -130,20 +134,21 @@ class PartStorage(Persistent):
 
     def _keep_parts(self, wanted: Flags) -> None:
         new_rows, edges = self.parts.keep(wanted), self._edges.records
-        heads = self._videos.records["first_part"], self.stretches.records["first_part"]
+        stretches, links = self.stretches.records, self.parts.vectors("links")
+        heads = self._videos.records["first_part"], stretches["first_part"], stretches["first_run"]
         queues = (edges[name] for name in (*LIST_HEADS, "first_lingering"))
-        for rows in (self.parts.vectors("links"), *heads, *queues):
-            rows[:] = renumbered(rows, new_rows)
+        for rows in (links, self.parts.vectors("runs")["next"], *heads, *queues):
+            renumber(rows, new_rows)
 
     def _renumber_stretches(self, new_rows: Ints) -> None:
         stretches = self.stretches.records
         links = stretches["previous"], stretches["next"], self._videos.records["first_stretch"]
         candidates = stretches["next_candidate"], self._edges.records["first_candidate"]
         for rows in (*links, *candidates, self.parts.records["stretch"]):
-            rows[:] = renumbered(rows, new_rows)
+            renumber(rows, new_rows)
         in_use = np.zeros(len(self.renditions), np.bool_)
         in_use[stretches["rendition"]] = True
-        stretches["rendition"] = self.renditions.keep(in_use)[stretches["rendition"]]
+        renumber(stretches["rendition"], self.renditions.keep(in_use))
 
 
 @compiled

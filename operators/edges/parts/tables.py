@@ -12,13 +12,25 @@ from operators.edges.cache_model.disk import Entries, Entry
 from operators.edges.tables import Arrays, Edge, Video, View
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import inlined
-from operators.stream.record import NONE, Float32, Int8, Int16, Int32, Keyed, Named, Row, Rows
+from operators.stream.record import (
+    NONE,
+    Float32,
+    Int8,
+    Int16,
+    Int32,
+    Keyed,
+    Named,
+    Record,
+    Row,
+    Rows,
+)
 
 # A part that has left the disk is remembered this long after its last miss, to notice a viewer who
 # follows another, but only until the edge has missed this many times its capacity.
 FOLLOW_SECONDS, FOLLOW_CAPACITIES = 1800.0, 2
 # It is also remembered until this share of the capacity has left after it; see `contents.py`.
 GHOST_SHARE = 0.05
+LINGERING = 3  # a further queue of the disk: of parts that have left it, but still count
 NEVER = -(1 << 62)  # as a count of bytes
 # Each octave of positions is cut into 2 ** BLOCK_BITS blocks, and a stretch spans one block.
 BLOCK_BITS = 2
@@ -99,7 +111,15 @@ class Part(Entry):
     stretch: Row = NONE
     counted: bool = False  # in its owner's size and list
     was_wanted: bool = False
-    lingers: bool = False  # in the edge's queue of those that have left, but still count
+    run_length: Int8 = 0  # above 0 while it is in its stretch's list of runs
+
+
+class Run(Record):
+    """A further record for each `Part`, which only large disks use; see `runs.py`."""
+
+    last: int = 0  # position
+    step: Int32 = 1
+    next: Row = NONE
 
 
 class Stretch(Keyed):
@@ -117,6 +137,7 @@ class Stretch(Keyed):
     previous: Row = NONE
     next: Row = NONE
     first_part: Row = NONE
+    first_run: Row = NONE
     next_candidate: Row = NONE
     parts: Int32 = 0
     acts_at: float = -np.inf  # when the latest change of `wanted` reaches the cache
@@ -154,6 +175,7 @@ class PartArrays(NamedTuple):
     """What the compiled loops work on, beside a `PartGroup`."""
 
     parts: Entries[Part]
+    runs: Rows[Run]
     stretches: Rows[Stretch]
     renditions: Rows[Rendition]
     stretch_reach: Floats  # by edge

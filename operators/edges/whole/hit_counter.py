@@ -18,7 +18,7 @@ from operators.settings import SHORTEST_HOLD_SECONDS
 from operators.stream.key_groups import grouped
 from operators.stream.record import NONE, Rows, columns
 from operators.stream.snapshots import Persistent
-from operators.stream.table import Table, joined, renumbered, taken
+from operators.stream.table import Table, joined, renumber, taken
 from operators.stream.updates import REQUEST
 
 LEAST_SWEPT = 16_384
@@ -84,7 +84,7 @@ class HitCounter(Persistent):
         kept[needed] = True
         new_rows = self.files.keep(kept)
         for rows in (self.files.vectors("links"), *(edges[name] for name in LIST_HEADS)):
-            rows[:] = renumbered(rows, new_rows)
+            renumber(rows, new_rows)
         self._sweep_at = 2 * len(self.files) + LEAST_SWEPT
 
 

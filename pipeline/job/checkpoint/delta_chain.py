@@ -24,6 +24,7 @@ import numpy as np
 import xxhash
 
 from operators.model.arrays import Flags
+from operators.stream.pages import allocated
 from operators.stream.snapshots import Snapshot
 from pipeline.job.checkpoint.blocks import BLOCK, Blocks, Words
 from pipeline.job.checkpoint.disk import BUFFER, DamageError, DirectFile, drop_from_cache
@@ -94,7 +95,7 @@ class DeltaChain:
             self._check(entry)
         with (self._folder / files[-1]["file"]).open("rb") as file:
             last = _read_index(file)
-        arrays = {place: np.empty(shape, dtype) for place, dtype, shape, _ in last["arrays"]}
+        arrays = {place: allocated(shape, dtype) for place, dtype, shape, _ in last["arrays"]}
         for entry in files:
             with (self._folder / entry["file"]).open("rb") as file:
                 for place, numbers, rows in _read_blocks(file):
