@@ -156,7 +156,7 @@ def _consider_stretches(cache: PartView, tables: PartArrays, number: int, now: f
     while number != NONE:
         stretch = tables.stretches[number]
         priority = np.inf if video.pinned_until else stretch.priority
-        is_open = not stretch.wanted and (stretch.size > 0 or has_admitted)
+        is_open = priority > 0 and not stretch.wanted and (stretch.size > 0 or has_admitted)
         if is_open and _is_worth(
             cache, tables, priority / (1 if has_admitted else MARGIN), stretch.size
         ):

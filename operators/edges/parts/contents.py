@@ -32,8 +32,10 @@ from operators.settings import HOLD_SECONDS, SHORTEST_HOLD_SECONDS
 from operators.stream.linked_lists import appended, following, removed
 from operators.stream.record import NONE
 
-RESERVE_STEP = 0.25  # of the size of the part that missed
-MOST_RESERVE = 0.5  # of the capacity
+# In sizes of the part that missed. Live videos depend on the reserve alone, so the larger their
+# share of the misses, the faster it moves.
+RESERVE_STEP, LIVE_RESERVE_STEP = 0.25, 40.0
+MOST_RESERVE = 0.95  # of the capacity
 
 
 @inlined
@@ -61,7 +63,8 @@ def miss(
     """Let the cache take a miss. Return whether it has stored the part."""
     part = tables.parts.rows[number]
     if is_ghost(edge, part) and (is_selective(edge) or not rules.has_budget):
-        step = RESERVE_STEP * (-part.size if part.was_wanted else part.size)
+        step = (RESERVE_STEP + LIVE_RESERVE_STEP * edge.live_share) * part.size
+        step = -step if part.was_wanted else step
         edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)
         part.dropped_before = NEVER
     part.missed_at, part.missed_before = now, edge.bytes_requested - edge.bytes_hit

@@ -29,6 +29,7 @@ from operators.edges.parts.tables import (
     PartVideo,
     PartView,
     is_followed,
+    is_left_to_lru,
 )
 from operators.edges.tables import EdgeEvents, is_selective, mark_changed, view_of
 from operators.model.arrays import Ints
@@ -117,6 +118,8 @@ def _update(cache: PartView, tables: PartArrays, events: EdgeEvents, i: int) -> 
         stretches.note_viewings(tables.stretch_reach[cache.number], video, tables, count)
         if not ranking.has_wanted_stretches(video):
             hit_density.note_viewings(tables.whole_reach[cache.number], video, count, now)
+        elif is_left_to_lru(group.rules, cache.edge, video, now):
+            video.least_reach = 0
     forecast.take_update(cache, events, i)
     if events.kind[i] == REQUEST:
         fallback.note_viewings(cache.edge, video, count, now)
@@ -153,6 +156,7 @@ def _fetch(cache: PartView, tables: PartArrays, fetches: PartRequests, j: int) -
     if number != NONE:
         stretch, curve = tables.stretches[number], tables.stretch_reach[cache.number]
         stretch.part_size = size
+        stretches.note_position(video, tables, number, position, now)
         if stretches.note_fetch(edge, curve, tables, number, position, now):
             admission.add_candidate(edge, tables, number)
         if not is_hit:
@@ -198,6 +202,7 @@ def _serve(
     if stored:
         disk.resize(edge, part, size)
     else:
+        edge.live_share += (is_left_to_lru(rules, edge, video, now) - edge.live_share) / 1024
         prepared = contents.is_prepared(rules, video, tables, stretch, now)
         if not contents.miss(rules, edge, tables, number, size, prepared, now):
             return

@@ -17,6 +17,8 @@ import numpy as np
 
 from operators.edges import write_budget
 from operators.edges.parts.tables import (
+    FIRST_BLOCKS,
+    LIVE_VIEWINGS,
     REACHED,
     VIEWINGS,
     PartArrays,
@@ -25,6 +27,7 @@ from operators.edges.parts.tables import (
     PartVideo,
     Rendition,
     Stretch,
+    is_left_to_lru,
 )
 from operators.edges.tables import EdgeRules, is_selective
 from operators.model.arrays import Floats, Ints
@@ -109,6 +112,7 @@ def after(tables: PartArrays, number: int) -> int:
 @inlined
 def note_viewings(curve: Floats, video: PartVideo, tables: PartArrays, count: int) -> None:
     """Count new viewings of a video as chances to fetch each of its stretches."""
+    video.midway_viewings = min(video.midway_viewings + count, LIVE_VIEWINGS)
     video.least_reach *= STALENESS  # reach may have fallen, and this must remain a lower bound
     number = video.first_stretch
     while number != NONE:
@@ -125,6 +129,18 @@ def note_viewings(curve: Floats, video: PartVideo, tables: PartArrays, count: in
         if stretch.viewings > STRETCH_MEMORY:
             stretch.viewings, stretch.reached = stretch.viewings / 2, stretch.reached / 2
         number = stretch.next
+
+
+@inlined
+def note_position(
+    video: PartVideo, tables: PartArrays, number: int, position: int, now: float
+) -> None:
+    """Gather the signs of a live video. Call before `note_fetch`."""
+    stretch = tables.stretches[number]
+    if stretch.block < FIRST_BLOCKS:
+        video.midway_viewings = 0
+    if position > stretch.highest and after(tables, number) == NONE:
+        video.grew_at = now
 
 
 @inlined
@@ -187,6 +203,7 @@ def appraise(
     start, rate, weakest = tables.stretches[number].lowest, max(video.expected, 1e-12), np.inf
     average = _average_reach(curve[tables.stretches[number].block])
     nearest = second = Viewers(0.0, 0, 1.0)  # behind the stretch
+    trust = 0.0 if is_left_to_lru(rules, edge, video, now) else 1.0
     while number != NONE:
         stretch = tables.stretches[number]
         preload(tables.stretches, number + AHEAD)
@@ -202,7 +219,7 @@ def appraise(
         if _is_recent(edge, stretch.trailed_at, now) and (stretch.wanted or viewers > 1):
             unread = min((stretch.highest - stretch.trailing) / max(span, 1), 1.0)
             under_way = max(under_way, inside * unread / (span * pace + least_wait))
-        scale = 1.0 if rules.saves_bytes else 1 / max(stretch.part_size, 1)
+        scale = trust if rules.saves_bytes else trust / max(stretch.part_size, 1)
         if is_selective(edge):
             hits, lag = _followers(stretch, viewers, nearest, second, average)
             wait, usual = max(lag, 0) * pace + least_wait, rate * reach

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from operators.edges.cache_model.disk import Entries, Entry
-from operators.edges.tables import Arrays, Edge, Video, View
+from operators.edges.tables import Arrays, Edge, EdgeRules, Video, View, is_selective
 from operators.model.arrays import Flags, Floats, Ints
 from operators.model.compiled import inlined
 from operators.stream.record import (
@@ -34,6 +34,9 @@ LINGERING = 3  # a further queue of the disk: of parts that have left it, but st
 NEVER = -(1 << 62)  # as a count of bytes
 # Each octave of positions is cut into 2 ** BLOCK_BITS blocks, and a stretch spans one block.
 BLOCK_BITS = 2
+# A video is taken to be live while it has grown within this time, and so many viewings in a row
+# have left its first blocks alone.
+LIVE_SECONDS, LIVE_VIEWINGS, FIRST_BLOCKS = 3600.0, 8, 8
 # The counts that an edge learns reach from: by block, and by the octave of a whole video's parts.
 REACHED, VIEWINGS = range(2)
 REACH_CLASSES = 16
@@ -48,6 +51,7 @@ class PartEdge(Edge):
     dropped_wanted: int = 0  # bytes that have left the disk, by whether they were ever wanted
     dropped_unwanted: int = 0
     reserve: float = 0.0
+    live_share: float = 0.0  # of the recent misses, those that are left to LRU as live
     undecided: float = 0.0  # bytes missed within about one delay, as of `missed_at`
     usual_undecided: float = 0.0
     missed_at: float = -np.inf
@@ -87,6 +91,8 @@ class PartVideo(Video):
     first_part: Row = NONE  # of those that are in no stretch
     first_stretch: Row = NONE
     origin: int = NONE  # the position that its blocks count from
+    midway_viewings: Int32 = 0  # those since its beginning was last fetched
+    grew_at: float = -np.inf  # when a position beyond all others was last fetched
     is_listed: bool = False  # see `bounds.py`
     next_listed: Row = NONE
     reach: Float32 = 1  # if it has wanted stretches, the best one's reach
@@ -201,6 +207,16 @@ class PartRequests(NamedTuple):
 def first_position(video: PartVideo, block: int) -> int:
     shift = max((block >> BLOCK_BITS) - 1, 0)
     return video.origin + (block - (shift << BLOCK_BITS) << shift)
+
+
+@inlined
+def is_left_to_lru(rules: EdgeRules, edge: PartEdge, video: PartVideo, now: float) -> bool:
+    """Whether it is live, at a cache that keeps its recent misses anyway.
+
+    Only its latest parts are worth keeping, which a stretch that spans hours cannot single out.
+    """
+    is_live = video.midway_viewings >= LIVE_VIEWINGS and now - video.grew_at < LIVE_SECONDS
+    return is_live and not rules.has_budget and not is_selective(edge)
 
 
 @inlined
