@@ -21,7 +21,8 @@ DOCUMENTED = {
     "processes": readers.processes,
     "checkpoints": checkpoints.usual,
     "parts": checkpoints.parts,
-    "sizing": sizing.measure,
+    "sizing": sizing.pairs,
+    "disks": sizing.parts,
 }
 SECTIONS = DOCUMENTED | {
     "peers": throughput.peers,

@@ -18,7 +18,7 @@ START, SECONDS, EDGES, CAPACITY = 1_704_067_200, 14 * 86_400, 5, 20_000
 BATCH = 1_000_000
 PARTS, SEGMENTS = 10 / 15.84, 100  # per request at the paper's size, and per video
 PART_ROWS = pa.schema(
-    {"time": "f8", "video": "i8", "part": pa.string(), "bytes": "i8", "client": "i8"}
+    {"time": "f8", "video": "i8", "part": pa.string(), "bytes": "i8", "client": "i8", "edge": "i8"}
 )
 
 
@@ -94,7 +94,7 @@ def write_trace(path, pairs):
             writer.write(pa.table([times, videos, (pair + videos) % EDGES], schema=schema))
 
 
-def write_parts(path, parts):
+def write_parts(path, parts, edges=1):
     """Viewings of whole videos. One in five is of any earlier video, and the rest of new ones."""
     chance, viewings = np.random.default_rng(1), parts // SEGMENTS * 5 // 4
     videos = np.arange(viewings) * 4 // 5
@@ -111,6 +111,7 @@ def write_parts(path, parts):
                 names.take(segment),
                 np.full(len(rows), 10**6),
                 viewing,
+                videos[viewing] % edges,
             ]
             writer.write(pa.table(columns, schema=PART_ROWS))
 

@@ -20,6 +20,7 @@ from pipeline.job.memory import tune_memory
 from pipeline.job.monitoring.progress import show_progress
 from pipeline.job.monitoring.status import JobStatus
 from pipeline.job.monitoring.summary import price_of, print_summary
+from pipeline.job.sizing import log_estimate
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +43,10 @@ def run_process(
     resuming = first and state is not None and state.prepare(config.source, config.state_shaping)
     if state and resuming:
         log.info("resuming from %s%s", state.folder, ", so --init is not used" * bool(job.init))
+
+    if first and not job.input:
+        hosts = {address.rpartition(":")[0] for address in job.addresses}
+        log_estimate(config.cache, job.process_count, len(hosts) or 1)
 
     def on_progress(share: float) -> None:
         status.progress = share
