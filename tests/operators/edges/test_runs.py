@@ -36,9 +36,9 @@ def tables(monkeypatch):
     """Return the parts of the edge, once a run is over."""
     groups, advance = set(), RankedCacheLogic.advance
 
-    def noting(logic, *arguments):
+    def noting(logic, rows, finished):
         groups.add(logic._caches.engine.tables)
-        return advance(logic, *arguments)
+        return advance(logic, rows, finished)
 
     monkeypatch.setattr(RankedCacheLogic, "advance", noting)
     return lambda: max((group.parts.records for group in groups), key=len)
