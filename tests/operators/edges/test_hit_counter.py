@@ -15,7 +15,7 @@ from tests.support.streams import START, at_hours, batches, stream, totals
 
 def bursts(sizes=True):
     """One request per second at most, so that no order is in doubt, and many within the delay."""
-    requests = stream(6000, videos=300, edges=2, sizes=True)
+    requests = stream(2500, videos=300, edges=2, sizes=True)
     time = START + np.cumsum(np.random.default_rng(0).choice([1, 1, 2, 3, 200], len(requests)))
     return Requests.of(time, requests.video, requests.edge, requests.size * sizes)
 

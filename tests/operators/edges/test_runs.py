@@ -74,3 +74,29 @@ def test_a_disk_with_room_forgets_the_keys_that_it_never_stored(tables):
     published(once, CAPACITY, {"partial": True, "min_uses": 9}, forget_after=24)
     keys = tables()[tables()["uses"] > 0]
     assert len(keys) and keys["missed_at"].min() > once.time[-1] - 50 * HOUR
+
+
+@pytest.mark.parametrize(("partial", "hits_again"), [(True, 40), (False, 1)])
+def test_runs_are_restored_and_a_switch_to_parts_counts_no_byte_twice(
+    monkeypatch, partial, hits_again
+):
+    started = []
+
+    def resumed(model, cache, trained, timer, _, intensities):
+        state = started[-1].snapshot() if started else None
+        started.append(RankedCacheLogic(model, cache, trained, timer, state))
+        return started[-1]
+
+    def watched(hour, partial):
+        at = np.arange(1024, 1064)  # in one stretch, once a viewer has fetched position 0
+        at = np.r_[np.zeros(int(not hour), int), at]
+        rows = Requests.of(
+            START + hour * HOUR + at, "v", "A", SIZE, False, at + 1, 1, False, "*", at
+        )
+        return published(rows, "10GB", {"parts": True, "partial": partial}, key_groups=1)[2]
+
+    monkeypatch.setattr("pipeline.flow.RankedCacheLogic", resumed)
+    assert totals(watched(0, True), "hits") == 0
+    reports = watched(1, partial)
+    assert hits_again <= totals(reports, "hits") <= hits_again + 1
+    assert totals(reports, "used") == 41 * SIZE
