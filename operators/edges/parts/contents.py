@@ -24,6 +24,7 @@ from operators.edges.parts.tables import (
     PartGroup,
     PartVideo,
     is_ghost,
+    is_left_to_lru,
 )
 from operators.edges.tables import EdgeRules, is_selective
 from operators.model.compiled import compiled, inlined
@@ -35,6 +36,7 @@ from operators.stream.record import NONE
 # In sizes of the part that missed. Live videos depend on the reserve alone, so the larger their
 # share of the misses, the faster it moves.
 RESERVE_STEP, LIVE_RESERVE_STEP = 0.25, 40.0
+LIVE_MEMORY = 1024  # misses
 MOST_RESERVE = 0.95  # of the capacity
 
 
@@ -54,6 +56,7 @@ def is_prepared(
 def miss(
     rules: EdgeRules,
     edge: PartEdge,
+    video: PartVideo,
     tables: PartArrays,
     number: int,
     size: int,
@@ -62,6 +65,7 @@ def miss(
 ) -> bool:
     """Let the cache take a miss. Return whether it has stored the part."""
     part = tables.parts.rows[number]
+    edge.live_share += (is_left_to_lru(rules, edge, video, now) - edge.live_share) / LIVE_MEMORY
     if is_ghost(edge, part) and (is_selective(edge) or not rules.has_budget):
         step = (RESERVE_STEP + LIVE_RESERVE_STEP * edge.live_share) * part.size
         step = -step if part.was_wanted else step
@@ -232,7 +236,7 @@ def merge_stretches(group: PartGroup, tables: PartArrays) -> None:
 
 @compiled
 def forget_keys(group: PartGroup, tables: PartArrays, before: float) -> None:
-    """Drop the keys with no file that have been idle since, as a disk with room never does."""
+    """Drop the keys with no file and no use since `before`. A disk with room would keep them."""
     for number in range(len(tables.parts.rows)):
         part = tables.parts.rows[number]
         if part.uses and part.missed_at < before:

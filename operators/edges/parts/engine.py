@@ -46,7 +46,7 @@ class PartEngine(Engine[PartEdge, PartVideo]):
             self.tables.forget_stretches(np.zeros(len(videos), np.bool_))
             videos["least_reach"], changed[:] = np.inf, True
             self.storage.edges.records["cutoff"] = 0
-        for name in ("yielded", "shortfall", "compared", "lead"):
+        for name in ("yielded", "shortfall", "compared", "lead", "live_share"):
             self.storage.edges.records[name][changed] = 0
         self.review(np.flatnonzero(changed), now, reload=True)
         self._flush_decisions(np.empty(0, np.int64), np.flatnonzero(changed), now)

@@ -202,9 +202,8 @@ def _serve(
     if stored:
         disk.resize(edge, part, size)
     else:
-        edge.live_share += (is_left_to_lru(rules, edge, video, now) - edge.live_share) / 1024
         prepared = contents.is_prepared(rules, video, tables, stretch, now)
-        if not contents.miss(rules, edge, tables, number, size, prepared, now):
+        if not contents.miss(rules, edge, video, tables, number, size, prepared, now):
             return
     contents.count(edge, video, tables, number, stretch)
     contents.note_write(rules, edge, size - stored, part.wanted)

@@ -8,7 +8,7 @@ who are under way in the same rendition.
 
 Reach is learned from the fetches of each stretch's lowest position, per viewing of its video. The
 edge's average for the block, times the rendition's popularity, is a prior that the stretch's own
-counts then shift.
+counts then shift. A live video's stretches have no priority; see `tables.is_left_to_lru`.
 """
 
 from typing import NamedTuple
