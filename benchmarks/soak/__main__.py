@@ -15,6 +15,7 @@ import json
 import re
 import signal
 import subprocess
+import sys
 import threading
 import time
 from collections import Counter
@@ -48,6 +49,8 @@ REQUESTS_A_SECOND = 180
 DELAY_SECONDS, HOLD_SECONDS = 0.15, 0.3  # the loop's usual delay by the wall clock, and twice that
 WRITEBACK_SECONDS = 2
 LEAST_SAVING, MOST_GROWTH, WRITES_WITHIN = 0.9, 0.05, 0.2
+# The job would load SciPy at its first refit, and those 40 MB would look like a leak.
+JOB = sys.executable, "-c", "import scipy.optimize, pipeline.cli.main as cli; cli.main()"
 
 
 class Sample(NamedTuple):
