@@ -229,7 +229,7 @@ def start(
             "job",
             "/health",
             port,
-            *HRS,
+            *JOB,
             "run",
             f"--capacity={max_size}B",
             f"--state={folder}/state",
