@@ -106,8 +106,6 @@ class EarlyFlush:
         own, left = self._groups[group].seconds, [g.seconds for g in self._groups.values()]
         if self._clock() < self._next_at or own < max(left) / 2:
             return False
-        if time_left <= 0:  # the checkpoint is waiting, and would scan the state a second time
-            return False
         is_near = time_left < HEAD_START * sum(left)
         return (sum(left) if is_near else own) > self._most_left
 
