@@ -224,18 +224,8 @@ def start(
         Edge(stack, folder / name, requests, max_size, servers, policy.min_uses) for name in EDGES
     ]
     port = free_port()
-    job = serve(
-        *(
-            "job",
-            "/health",
-            port,
-            *JOB,
-            "run",
-            f"--capacity={max_size}B",
-            f"--state={folder}/state",
-        ),
-        *policy.flags,
-    )
+    job_flags = f"--capacity={max_size}B", f"--state={folder}/state", *policy.flags
+    job = serve("job", "/health", port, *JOB, "run", *job_flags)
     agent_flags = "--send-log", f"--hold-seconds={HOLD_SECONDS}"
     agents = [  # an agent is not healthy until the first decision
         serve(f"agent-{number}", "/metrics", free_port(), *server.command, *agent_flags)
