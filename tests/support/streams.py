@@ -3,6 +3,7 @@
 import numpy as np
 import orjson
 
+from operators.edges.operator import RankedCacheLogic
 from operators.model.likelihood import FitWindow, VideoEvents, loss
 from operators.records import EdgeTotals, Requests
 from operators.settings import CacheSettings, ModelSettings
@@ -80,6 +81,18 @@ def published(requests, capacity, cache=None, **model):
     )
     read = [[orjson.loads(value) for m in seen for value in m.values] for seen in (decided, ticks)]
     return *read, reports
+
+
+def resume_each_run(monkeypatch):
+    """Start the edges of each run from the state of the run before. It needs one key group."""
+    started = []
+
+    def resumed(model, cache, trained, timer, _, intensities):
+        state = started[-1].snapshot() if started else None
+        started.append(RankedCacheLogic(model, cache, trained, timer, state))
+        return started[-1]
+
+    monkeypatch.setattr("pipeline.flow.RankedCacheLogic", resumed)
 
 
 def totals(reports, name):

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 
-from operators.edges.operator import RankedCacheLogic
 from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline import offline
 from pipeline.evaluation.runs import hrs_decisions, outcome_of
 from pipeline.evaluation.workload import Workload
 from pipeline.flow import Sinks
-from tests.support.streams import START, at_hours, batches, stream, totals
+from tests.support.streams import START, at_hours, batches, resume_each_run, stream, totals
 
 
 def bursts(sizes=True):
@@ -57,14 +56,8 @@ def test_under_a_write_budget_a_miss_that_is_not_admitted_serves_only_during_its
 @pytest.mark.parametrize("before", [["2"], ["1kB", "2"]])
 def test_a_disk_that_was_not_modelled_starts_with_what_its_edge_holds(before, monkeypatch):
     """As after an upgrade, or a change from a capacity in videos."""
-    started, reports = [], []
-
-    def resumed(model, cache, trained, timer, _, intensities):
-        state = started[-1].snapshot() if started else None
-        started.append(RankedCacheLogic(model, cache, trained, timer, state))
-        return started[-1]
-
-    monkeypatch.setattr("pipeline.flow.RankedCacheLogic", resumed)
+    reports = []
+    resume_each_run(monkeypatch)
     sinks = Sinks(None, None, None, offline.CallbackSink(reports.append))
     runs = ["ab", "cccddd"][-len(before) :]
     for run, (capacity, videos) in enumerate(zip([*before, "1kB"], [*runs, "cda"], strict=True)):

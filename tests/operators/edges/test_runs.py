@@ -10,7 +10,15 @@ from operators.records import Requests
 from operators.settings import CacheSettings, ModelSettings
 from pipeline.evaluation.runs import hrs_decisions, outcome_of
 from pipeline.evaluation.workload import Workload
-from tests.support.streams import HOUR, START, changes, decisions, published, totals
+from tests.support.streams import (
+    HOUR,
+    START,
+    changes,
+    decisions,
+    published,
+    resume_each_run,
+    totals,
+)
 
 SIZE, CAPACITY = 1000, "200MB"  # room for 200,000 parts, and so for runs of six
 
@@ -80,13 +88,6 @@ def test_a_disk_with_room_forgets_the_keys_that_it_never_stored(tables):
 def test_runs_are_restored_and_a_switch_to_parts_counts_no_byte_twice(
     monkeypatch, partial, hits_again
 ):
-    started = []
-
-    def resumed(model, cache, trained, timer, _, intensities):
-        state = started[-1].snapshot() if started else None
-        started.append(RankedCacheLogic(model, cache, trained, timer, state))
-        return started[-1]
-
     def watched(hour, partial):
         at = np.arange(1024, 1064)  # in one stretch, once a viewer has fetched position 0
         at = np.r_[np.zeros(int(not hour), int), at]
@@ -95,7 +96,7 @@ def test_runs_are_restored_and_a_switch_to_parts_counts_no_byte_twice(
         )
         return published(rows, "10GB", {"parts": True, "partial": partial}, key_groups=1)[2]
 
-    monkeypatch.setattr("pipeline.flow.RankedCacheLogic", resumed)
+    resume_each_run(monkeypatch)
     assert totals(watched(0, True), "hits") == 0
     reports = watched(1, partial)
     assert hits_again <= totals(reports, "hits") <= hits_again + 1
