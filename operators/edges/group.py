@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from operators.edges import pins
+from operators.edges.cache_model.sampled import MeteredFetches
 from operators.edges.demand import rhythms, ticks
 from operators.edges.demand.refits import Refitter
 from operators.edges.engine import AnyEngine
@@ -113,6 +114,14 @@ class EdgeGroup(Persistent):
             yield from self._step(events, fetches, later[:taken], stop)
             order, due, numbers = order[count:], due[count:], numbers[count:]
             later, fetched = later[taken:], fetched[taken:]
+
+    def compile(self) -> None:
+        """Run with no rows and no edges, which compiles the engine's loops."""
+        none = vars(Fetches.none())
+        fetches = MeteredFetches(**none, baseline_weight=_NO_ROWS, baseline_hit=_NO_ROWS > 0)
+        list(self._step(self._no_events(), fetches, _NO_ROWS, 0.0))
+        self.engine.review(_NO_ROWS, 0.0)
+        list(self.finish(0.0))
 
     def pin(self, rows: Pins) -> None:
         """Take note of pins, before `advance` gets to their time."""

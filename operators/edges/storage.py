@@ -115,7 +115,9 @@ class EdgeStorage(Persistent, Generic[E_co, V_co]):
     def begin_step(self, events: EdgeEvents, admissions: Ints) -> Arrays[E_co, V_co]:
         """Open the arrays, and store the updates' states."""
         group = self.open(admissions)
-        refit_window.observe(group, self.window.open(self.edges, int(events.events.sum())), events)
+        window = self.window.open(self.edges, int(events.events.sum()))
+        if len(events.row):
+            refit_window.observe(group, window, events)
         return group
 
     @property

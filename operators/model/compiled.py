@@ -1,6 +1,7 @@
 """Numba's decorators as this project uses them, and the disk cache of their machine code."""
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import logging
@@ -13,11 +14,14 @@ import numba
 from numba.core import caching
 from numba.core.runtime import rtsys
 
+from operators.model.compiler import Dispatcher, HelperCompiler
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _ROOT = Path(__file__).parents[2]
 _IMPORT = re.compile(rb"^from ((?:operators|pipeline)[\w.]*) import (\([^)]*|.*)", re.MULTILINE)
 _OPTIONS: dict[str, Any] = {
+    "nopython": True,
     "error_model": "numpy",
     "nogil": True,
     "_nrt": False,
@@ -32,15 +36,14 @@ def compiled(function: Function) -> Function:
     Without Numba's runtime no references are counted, so passing arrays between these functions
     is free.
     """
-    dispatcher = numba.njit(**_OPTIONS)(function)
-    dispatcher._cache = _CodeCache(function)
-    return cast(Function, dispatcher)
+    return cast(Function, _CachedDispatcher(function))
 
 
 def inlined(function: Function) -> Function:
     """Compile a function that only compiled code may call, which takes far less time."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    options = _OPTIONS | {"no_cpython_wrapper": True}
+    dispatcher = Dispatcher(function, targetoptions=options, pipeline_class=HelperCompiler)
+    return cast(Function, dispatcher)
 
 
 def expanded(function: Function) -> Function:
@@ -48,23 +51,37 @@ def expanded(function: Function) -> Function:
     return cast(Function, numba.njit(inline="always")(function))
 
 
+class _CachedDispatcher(Dispatcher):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function, targetoptions=_OPTIONS)
+        self._cache = _CodeCache(function)
+
+    def compile(self, sig: Any) -> Any:
+        with self._cache.locks:
+            return super().compile(sig)
+
+
 class _CodeCache(caching.NullCache):
-    """One function's machine code on disk. It differs from Numba's `cache=True` in three ways.
+    """One function's machine code on disk. It differs from Numba's `cache=True` in four ways.
 
     - It reads what `hrs compile` left in the install, even if this user cannot write there.
     - A change to any file that the function's module imports makes the code stale.
     - A hit does not load Numba's compiler, which is a quarter of a command's start.
+    - If another process is compiling the function, it waits for that code.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
         _digest_with_imports(function.__code__.co_filename)  # now, as the files may change later
         self._installed = self._open(_READABLE)
+        self.locks = contextlib.ExitStack()  # held from a miss until the code is saved
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         rtsys.initialize(target_context)
         found = _load(self._installed, sig, target_context)
-        found = found or _load(self._open(_WRITABLE), sig, target_context)
+        if not found and (writable := self._open(_WRITABLE)):
+            self._lock(Path(writable.cache_path))
+            found = _load(writable, sig, target_context)
         if not found:
             _say_compiling()
         return found
@@ -73,6 +90,12 @@ class _CodeCache(caching.NullCache):
         if cache := self._open(_WRITABLE):
             with contextlib.suppress(OSError):  # a full disk costs only the next start's time
                 cache.save_overload(sig, cres)
+
+    def _lock(self, folder: Path) -> None:
+        path = folder / f"{self._function.__module__}.{self._function.__name__}.lock"
+        with contextlib.suppress(OSError):  # without a lock, both processes compile
+            fcntl.flock(self.locks.enter_context(path.open("w")), fcntl.LOCK_EX)
+            self.locks.callback(path.unlink, missing_ok=True)
 
     def _open(self, locators: tuple[type, ...]) -> Any:
         try:

@@ -11,11 +11,13 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import click
 
+from operators.settings import CacheSettings, ModelSettings
 from pipeline.common.cores import usable_cores
 from pipeline.errors import HrsError
 
@@ -29,28 +31,39 @@ WHOLE = "--brokers BROKERS --topic-prefix whole"
 WHOLE_JOB = f"run {WHOLE} --capacity 10 --lateness 2.5 --state whole --until-end"
 PARTS_JOB = "run --brokers BROKERS --capacity 20MB --state parts --until-end"
 
-Tasks = dict[str, tuple[str, ...]]
+Task = tuple[str, ...] | Callable[[], None]  # commands, or a function
+Tasks = dict[str, Task]
 
-# The stages run in turn, as each needs the code of the one before. The tasks of a stage run side by
-# side. The engines share the model's code, which the one for parts gets to first.
+
+def _compile_parts_engine() -> None:
+    """Its loop takes the longest to compile, and a command gets to it late."""
+    from operators.edges.group import EdgeGroup
+
+    cache = CacheSettings(capacity="1GB", partial=True)
+    EdgeGroup(ModelSettings(), cache, None, time.monotonic).compile()
+
+
+# The stages run in turn, as each needs the files of the one before. The tasks of a stage run side
+# by side, and share the code that they compile.
 STAGES: tuple[Tasks, ...] = (
     {
-        "the model, and the engine for parts": (
-            f"generate --parts {MANY_PARTS} -o parts.csv",
-            f"run parts.csv --partial --capacity 1GB {OPTIONS} -o parts.jsonl",
-        ),
-        "the log readers, and the engine for whole videos": (
-            f"replay access.log {READING} --partial --brokers BROKERS",
-            f"inspect access.log --video-pattern /vod/([^/]+)/ --line-format '{LINE_FORMAT}'",
-            "inspect access.log --partial",
-            "inspect access.log --video-pattern ''",
-            "inspect requests.jsonl",
+        "the engine for parts": _compile_parts_engine,
+        "the model, and the engine for whole videos": (
             f"generate --sizes {SHAPE} -o videos.csv",
             f"run videos.csv --capacity 10 {OPTIONS} -o videos.jsonl",
             f"replay access.log {READING} {WHOLE}",
             f"pin v1 --until +1h {WHOLE}",
             WHOLE_JOB,
             WHOLE_JOB,  # resumes
+        ),
+        "the log readers": (
+            f"replay access.log {READING} --partial --brokers BROKERS",
+            f"inspect access.log --video-pattern /vod/([^/]+)/ --line-format '{LINE_FORMAT}'",
+            "inspect access.log --partial",
+            "inspect access.log --video-pattern ''",
+            "inspect requests.jsonl",
+            f"generate --parts {MANY_PARTS} -o parts.csv",
+            f"run parts.csv --partial --capacity 1GB {OPTIONS} -o parts.jsonl",
         ),
     },
     {
@@ -69,13 +82,7 @@ STAGES: tuple[Tasks, ...] = (
     },
 )
 DEMO_STAGES: tuple[Tasks, ...] = (
-    {
-        "the model, and the engine for parts": ("demo --requests 4000",),
-        "LRU's simulator": (
-            f"generate --parts {SHAPE} -o parts.csv",
-            "compare parts.csv --partial --capacity 1GB --policies lru --jobs 1",
-        ),
-    },
+    {"the engine for parts": _compile_parts_engine, "the model": ("demo --requests 4000",)},
 )
 
 
@@ -92,7 +99,7 @@ def compile(demo: bool) -> None:
     from pipeline.kafka.client import embedded_broker
 
     began, stages = time.monotonic(), DEMO_STAGES if demo else STAGES
-    click.echo("Compiling to machine code. The first time, this takes a few minutes.")
+    click.echo("Compiling to machine code. The first time, this takes a minute or two.")
     columns = SpinnerColumn(), "{task.description}", TimeElapsedColumn()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -103,10 +110,13 @@ def compile(demo: bool) -> None:
         Path(folder, "requests.jsonl").write_text(JSON_LINE * 60_000)  # over one block
         finished, total = itertools.count(1), sum(map(len, stages))
 
-        def run_task(name: str, commands: tuple[str, ...]) -> None:
+        def run_task(name: str, task: Task) -> None:
             row = progress.add_task(name)
-            for command in commands:
-                _run(shlex.split(command.replace("BROKERS", kafka.brokers or "")), folder)
+            if callable(task):
+                task()
+            else:
+                for command in task:
+                    _run(shlex.split(command.replace("BROKERS", kafka.brokers or "")), folder)
             progress.remove_task(row)
             print(f"{next(finished)}/{total} {name}", flush=True)  # Rich keeps it above the rows
 

@@ -48,8 +48,9 @@ class PartEngine(Engine[PartEdge, PartVideo]):
             self.storage.edges.records["cutoff"] = 0
         for name in ("yielded", "shortfall", "compared", "lead", "live_share"):
             self.storage.edges.records[name][changed] = 0
-        self.review(np.flatnonzero(changed), now, reload=True)
-        self._flush_decisions(np.empty(0, np.int64), np.flatnonzero(changed), now)
+        if len(changed):  # a new job has no edges, and need not wait for this code to compile
+            self.review(np.flatnonzero(changed), now, reload=True)
+            self._flush_decisions(np.empty(0, np.int64), np.flatnonzero(changed), now)
 
     def process(self, events: EdgeEvents, fetches: Fetches, chosen: Ints, more: Ints) -> None:
         assert isinstance(fetches, MeteredFetches)

@@ -1,13 +1,16 @@
-"""The disk cache of machine code, on a small install of its own."""
+"""The decorators, and their disk cache of machine code on a small install of its own."""
 
 import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
+import numba
+import numpy as np
 import pytest
 
-from operators.model import compiled
+from operators.model import compiled, compiler
 
 CALLER = """
 from operators.model.compiled import compiled
@@ -35,7 +38,8 @@ def install(tmp_path):
     folder.mkdir(parents=True)
     for package in (folder, folder.parent):
         (package / "__init__.py").touch()
-    shutil.copy(compiled.__file__, folder)
+    for module in (compiled, compiler):
+        shutil.copy(module.__file__, folder)
     (folder / "caller.py").write_text(CALLER)
     (folder / "constants.py").write_text("STEP = 1")
     return folder
@@ -61,3 +65,24 @@ def test_it_runs_with_nowhere_to_write(install, tmp_path):
     (tmp_path / "home").touch()
     assert "result 2" in run(install, "read-only")
     assert not any(tmp_path.rglob("*.nbi"))
+
+
+def test_processes_that_start_together_compile_once(install):
+    with ThreadPoolExecutor() as pool:
+        outputs = list(pool.map(run, [install] * 2))
+    assert all("result 2" in output for output in outputs)
+    assert sum("compiling to machine code" in output for output in outputs) == 1
+    assert not any(install.rglob("*.lock"))
+
+
+def test_a_helper_is_compiled_once_for_all_constants_and_widths():
+    @compiled.inlined
+    def shifted(value, bits):
+        return value << bits
+
+    @compiled.inlined
+    def total(narrow):
+        return shifted(narrow, 40) + shifted(1, bits=narrow) + shifted(3, 2)
+
+    assert numba.njit(lambda narrow: total(narrow))(np.int8(5)) == (5 << 40) + (1 << 5) + (3 << 2)
+    assert len(shifted.signatures) == 1
