@@ -127,11 +127,7 @@ def _joined(values: Sequence[bytes]) -> tuple[Bytes, Ints]:
     text = bytearray(1).join([DEFAULT_EDGE.encode(), *values, b""])
     if not text.isascii():
         text.decode()
-    joined = np.frombuffer(text, np.uint8)
-    ends = np.flatnonzero(joined == 0)
-    if len(ends) == len(values) + 1:  # no value has a zero of its own
-        return joined, np.diff(ends) - 1
-    return joined, np.fromiter(map(len, values), np.int64, len(values))
+    return np.frombuffer(text, np.uint8), np.fromiter(map(len, values), np.int64, len(values))
 
 
 def _is_text(value: bytes | None) -> bool:

@@ -83,8 +83,7 @@ class KafkaInput:
                 self._add_partitions({})
         for partition in [p for p, since in reader.lost.items() if since < latest.firsts_at]:
             self._reset_position(partition, latest)
-        self._paused = self._buffer.partitions_to_pause(self._unfinished(), self._paused)
-        self._read(self._unfinished() - self._paused, room)
+        self._read(room)
         self._advance_clock()
         self._commit({p: position for p, position in reader.positions.items() if position >= 0})
         counts.lag, counts.trouble = self._lag(), self._poller.trouble
@@ -114,11 +113,13 @@ class KafkaInput:
             self._reader.seek(partition, positions.get(partition, OFFSET_BEGINNING))
         self._buffer.add_partitions(self._offsets.ends)
 
-    def _read(self, partitions: set[int], room: int) -> None:
+    def _read(self, room: int) -> None:
+        """Choose the partitions anew for each batch, so that none gets far ahead of the others."""
         deadline = time.monotonic() + FILL_SECONDS
         while room > 0 and time.monotonic() < deadline:
-            most = min(room, BATCH_RECORDS)
-            records = self._fetch(partitions, most)
+            most, unfinished = min(room, BATCH_RECORDS), self._unfinished()
+            self._paused = self._buffer.partitions_to_pause(unfinished, self._paused)
+            records = self._fetch(unfinished - self._paused, most)
             if not records.values:
                 return
             decoded = self._decoder.decode(records)
@@ -128,6 +129,7 @@ class KafkaInput:
             if len(records.offsets) < most:
                 return
             room -= len(records.offsets)
+            self._advance_clock()
 
     def _fetch(self, partitions: set[int], most: int) -> Records:
         reader, event_time = self._reader, self._buffer.event_time

@@ -27,8 +27,9 @@ from pipeline.messages.requests import encode
 
 # A pass through the operators has a fixed cost, so the batches that leave are large or few.
 RELEASE_RECORDS = 200_000
-# With this many requests ahead of the slowest partition, those that have the most are paused.
-MAX_AHEAD = 300_000
+# A partition's share of the requests that may be ahead of the slowest one, and the most for all.
+# Every checkpoint stores those requests, but every pause drops what Kafka's client has prefetched.
+SHARE_AHEAD, MAX_AHEAD = 12_000, 300_000
 STORED_COUNTS = ("read", "rejected", "skipped", "late", "expired")
 OUTLIER = f"the time is more than {FAR / HOUR:g} hours ahead of the records around it"
 
@@ -141,11 +142,12 @@ class ReorderBuffer:
 
     def partitions_to_pause(self, reading: set[int], paused: set[int]) -> set[int]:
         """Return those that hold more than their share. They stay paused until half is left."""
-        if not reading or not (paused or len(self._requests) > MAX_AHEAD):
+        most = min(SHARE_AHEAD * len(reading), MAX_AHEAD)
+        if not reading or not (paused or len(self._requests) > most):
             return set()
         clock = self._clock
         ahead = self._requests.count_after(clock.watermark + clock.lateness, max(reading) + 1)
-        share, crowded = MAX_AHEAD / len(reading), ahead.sum() > MAX_AHEAD
+        share, crowded = most / len(reading), ahead.sum() > most
         return {
             p
             for p in reading
