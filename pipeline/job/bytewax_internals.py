@@ -13,9 +13,11 @@ Each assumption has a test in tests/pipeline/job/test_bytewax_internals.py:
 9. A source is asked for its snapshot once in each epoch, at its end.
 10. A snapshot is stored as a pickle, None too, under the flow's id and the step's.
 11. An item for another process is pickled twice, the first time only to learn its size.
+12. Given addresses, the flow runs in a thread of its own, and the main one only polls for signals.
 """
 
 import _imp
+import _thread
 import contextlib
 import errno
 import importlib.metadata
@@ -24,9 +26,12 @@ import math
 import os
 import pickle
 import shutil
+import signal
 import socket
 import sqlite3
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -56,6 +61,7 @@ FROM exs LEFT JOIN fronts USING (ex_num) WHERE ex_num = (SELECT max(ex_num) FROM
 
 SILENCE_SECONDS = 30
 TCP_OPTIONS = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 5, "TCP_USER_TIMEOUT": 1000 * SILENCE_SECONDS}
+SLEEP_SIGNAL, SLEEP_SECONDS = signal.SIGURG, 0.05  # a signal that is ignored by default
 
 Snapshots = dict[str, dict[str, bytes]]  # pickles, by step and key
 Rescale = Callable[[dict[str, Any]], dict[str, Any]]  # of one step's snapshots, by key
@@ -246,10 +252,33 @@ class ProcessSink(FixedPartitionedSink[Any, None], StatefulSinkPartition[Any, No
         """Control messages are sent again after a restart."""
 
 
-def set_peer_timeouts(addresses: tuple[str, ...]) -> None:
-    """Make the connections time out. Bytewax would wait for ever for a host that has lost power."""
-    ports = {split_address(address, "--addresses")[1] for address in addresses}
-    for path in Path("/dev/fd").iterdir() if ports else ():
+class ClusterTuning:
+    """Create this in the main thread, and have the flow call it once its processes are connected.
+
+    - Connections get a timeout. Bytewax would wait for ever for a host that has lost power.
+    - The main thread sleeps in a signal handler, where other handlers still run. It would otherwise
+      take the GIL every millisecond to poll for signals, which costs a busy process 5% of its CPU.
+    """
+
+    def __init__(self, addresses: tuple[str, ...]) -> None:
+        self._ports = {split_address(address, "--addresses")[1] for address in addresses}
+        self._flow_thread: Path | None = None
+        if addresses:
+            signal.signal(SLEEP_SIGNAL, self._sleep)
+
+    def __call__(self) -> None:
+        if self._ports:
+            _set_timeouts(self._ports)
+            self._flow_thread = Path(f"/proc/self/task/{threading.get_native_id()}")
+            _thread.interrupt_main(SLEEP_SIGNAL)
+
+    def _sleep(self, *_: object) -> None:
+        while self._flow_thread and self._flow_thread.exists():
+            time.sleep(SLEEP_SECONDS)
+
+
+def _set_timeouts(ports: set[int]) -> None:
+    for path in Path("/dev/fd").iterdir():
         with contextlib.suppress(OSError):  # closed meanwhile, or not connected
             if path.is_socket():
                 with socket.socket(fileno=os.dup(int(path.name))) as connection:

@@ -15,12 +15,12 @@ from operators.stream.event_time import EventTimeLogic
 from operators.stream.snapshots import Snapshot
 from pipeline.flow import Builder
 from pipeline.job.bytewax_internals import (
+    ClusterTuning,
     Pickled,
     ProcessSink,
     group_of,
     placed_key,
     rescaled,
-    set_peer_timeouts,
     stored_step_id,
 )
 from pipeline.job.checkpoint.coordinator import CHAIN, Broadcast, CheckpointBarrier, Checkpointer
@@ -54,7 +54,7 @@ class CheckpointedSteps:
         self._barriers = op.flat_map("to_groups", barriers.trues, partial(_to_all, self._groups))
         copies = op.flat_map("to_processes", barriers.falses, partial(_to_all, job.process_count))
         receive = exit_on_error()(checkpointer.receive)
-        sink = ProcessSink(job.process_id, receive, partial(set_peer_timeouts, job.addresses))
+        sink = ProcessSink(job.process_id, receive, ClusterTuning(job.addresses))
         op.output("broadcasts", copies, sink)
         return control.falses
 

@@ -107,6 +107,7 @@ from bytewax.testing import TestingSource
 from pipeline.job.bytewax_internals import *
 
 addresses, process = launcher_cluster()
+tune = ClusterTuning(addresses)
 
 def say(**fields):
     print(json.dumps(fields), flush=True)
@@ -120,7 +121,7 @@ def timeouts():
 
 def on_connected():
     before = [*{*timeouts()}]
-    set_peer_timeouts(addresses)
+    tune()
     say(addresses=addresses, before=before, after=[*{*timeouts()}])
 
 def locate(state, key):
@@ -176,6 +177,28 @@ op.output("out", items, ProcessSink(process, lambda item: say(received=item)))
     _, processes = start_cluster(tmp_path, flow)
     output = "".join(process.communicate(timeout=120)[0] for process in processes)
     assert (output.count("pickled"), output.count("arrived")) == (times, 1)
+
+
+def test_12_the_main_thread_sleeps_until_the_end_and_still_handles_signals(tmp_path):
+    flow = (
+        FLOW.partition("keys = ")[0]
+        + """
+handled = threading.Event()
+signal.signal(signal.SIGTERM, lambda *_: handled.set())
+
+def look(_):
+    while sys._current_frames()[threading.main_thread().ident].f_code.co_name != "_sleep":
+        time.sleep(0.01)
+    os.kill(os.getpid(), signal.SIGTERM)
+    say(handled=handled.wait(60))
+
+items = op.map("route", op.input("in", flow, TestingSource([0])), lambda _: ("1", None))
+op.output("out", items, ProcessSink(process, look, tune))
+"""
+    )
+    _, processes = start_cluster(tmp_path, flow)
+    assert '{"handled": true}' in "".join(each.communicate(timeout=120)[0] for each in processes)
+    assert [each.returncode for each in processes] == [0, 0]
 
 
 @pytest.mark.parametrize("processes", [1, 2, 3, 20])
