@@ -15,6 +15,7 @@ from operators.records import DEFAULT_EDGE
 from operators.stream.hashing import hash_all
 from operators.stream.names import Names
 from operators.stream.requests import KeyedRequests
+from pipeline.common.swar import find_string_end, load_word
 from pipeline.messages.cache_status import read_cache_status
 from pipeline.messages.requests import (
     MAX_EDGE_LENGTH,
@@ -37,12 +38,14 @@ _WORDS_AND_VALUES = (*_WORDS, "request", "negative", "true", "false", "null")
 _TIME, _VIDEO, _EDGE, _PART, _CLIENT, _RENDITION, _CACHE = range(7)
 _SIZE, _KIND, _BYTES, _WHOLE_FILE, _POSITION = range(7, _FIELDS)
 _REQUEST, _NEGATIVE, _TRUE, _FALSE, _NULL = range(_FIELDS, len(_WORDS_AND_VALUES))
-_SPELLING = np.array([[*word.encode().ljust(16, b"\0")] for word in _WORDS_AND_VALUES], np.uint8)
-_LENGTH = np.array([len(word) for word in _WORDS_AND_VALUES])
+# Words are compared as two 64-bit numbers, padded with zeros. A mask does that to the text.
+_WIDTH = 16
+_SPELLING = np.array(_WORDS_AND_VALUES, f"S{_WIDTH}").view(np.uint64).reshape(-1, 2)
+_MASKS = (np.tri(_WIDTH + 1, _WIDTH, -1, np.uint8) * 255).view(np.uint64)  # by length
 
 # A value is one of these, or _TRUE, _FALSE or _NULL.
 _UNUSUAL, _ABSENT, _TEXT, _INTEGER, _DECIMAL = range(5)
-_QUOTE, _BACKSLASH, _COLON, _COMMA, _OPEN, _CLOSE, _POINT, _ZERO, _HASH = b'"\\:,{}.0#'
+_QUOTE, _COLON, _COMMA, _OPEN, _CLOSE, _POINT, _ZERO, _HASH = b'":,{}.0#'
 _HEX = np.array([b"0123456789abcdef".find(byte) for byte in range(256)])
 _MOST_DIGITS = 18
 _DEFAULT_LENGTH = len(DEFAULT_EDGE)
@@ -123,8 +126,11 @@ def _cache_statuses(text: Bytes, starts: Ints, lengths: Ints) -> Ints:
 
 
 def _joined(values: Sequence[bytes]) -> tuple[Bytes, Ints]:
-    """Join the default edge and the values, each followed by a zero byte that stops all loops."""
-    text = bytearray(1).join([DEFAULT_EDGE.encode(), *values, b""])
+    """Join the default edge and the values, each followed by a zero byte that stops all loops.
+
+    More zeros at the end leave room to read a whole word from any position.
+    """
+    text = bytearray(1).join([DEFAULT_EDGE.encode(), *values, bytes(_WIDTH)])
     if not text.isascii():
         text.decode()
     return np.frombuffer(text, np.uint8), np.fromiter(map(len, values), np.int64, len(values))
@@ -234,11 +240,9 @@ def _value(text: Bytes, at: int) -> tuple[int, int, int, int]:
     """Return a value's kind, start and end, and where the next token starts."""
     start = end = _past_spaces(text, at)
     if _byte(text, start) == _QUOTE:
-        end += 1
-        while _byte(text, end) != _QUOTE:
-            if _byte(text, end) < 32 or _byte(text, end) == _BACKSLASH:
-                return _UNUSUAL, 0, 0, end
-            end += 1
+        end = find_string_end(text, start + 1)
+        if _byte(text, end) != _QUOTE:
+            return _UNUSUAL, 0, 0, end
         return _TEXT, start + 1, end, _past_spaces(text, end + 1)
     end, kind = _past_digits(text, start), _INTEGER
     if end == start:
@@ -296,13 +300,12 @@ def _is_missing(kind: int) -> bool:
 @inlined
 def _word(text: Bytes, start: int, end: int, first: int, beyond: int) -> int:
     """Return which of the words from `first` up to `beyond` the text is, or -1."""
+    length = np.uint64(min(end - start, _WIDTH))
+    head = load_word(text, np.uint64(start)) & _MASKS[length, 0]
+    tail = load_word(text, np.uint64(start + 8)) & _MASKS[length, 1]
     for word in range(first, beyond):
-        if _LENGTH[word] == end - start:
-            at = start
-            while at < end and _byte(text, at) == _SPELLING[word, np.uint64(at - start)]:
-                at += 1
-            if at == end:
-                return word
+        if _SPELLING[word, 0] == head and _SPELLING[word, 1] == tail:
+            return word
     return -1
 
 

@@ -8,7 +8,7 @@ from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled
 from operators.stream.hashing import hash_all
 from operators.stream.names import Names
-from pipeline.traces.swar import WORD, U, load_word, store_word
+from pipeline.common.swar import WORD, U, load_word, store_word
 
 
 def as_bytes(data: bytes | pa.Buffer | None) -> Bytes:

@@ -10,10 +10,10 @@ import pyarrow as pa
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled
 from operators.settings import parse_capacity
+from pipeline.common.swar import U
 from pipeline.messages.requests import SMALLEST_FRACTIONAL_SIZE
 from pipeline.traces.arrow_text import lengths_of, to_buffers
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
-from pipeline.traces.swar import U
 
 UNKNOWN_SIZE = 0
 UNREADABLE = -1

@@ -10,9 +10,9 @@ import numpy as np
 
 from operators.model.arrays import Bytes, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import WORD, U, load_word
 from pipeline.traces.arrow_text import to_buffers
 from pipeline.traces.cells import Cells
-from pipeline.traces.swar import WORD, U, load_word
 
 MARKS = ("client", "forwarded", "user", "agent")  # together they tell viewers apart
 COLON, DASH, DOT, CLOSING = b":-.]"

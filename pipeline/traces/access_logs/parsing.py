@@ -9,10 +9,10 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import U
 from pipeline.traces.arrow_text import contains, cut, lengths_of, to_buffers
 from pipeline.traces.cells import Cells, map_distinct, to_numpy
 from pipeline.traces.columns import plain
-from pipeline.traces.swar import U
 
 SEGMENT_TYPES = "ts m4s m4f cmfv cmfa cmft aac vtt webvtt m3u8 mpd"
 #: Scripts, styles, pictures, fonts, pages and API calls, for both Python and RE2.

@@ -11,11 +11,11 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled
+from pipeline.common.swar import U
 from pipeline.traces.access_logs.parsing import Urls
 from pipeline.traces.arrow_text import as_bytes, contains, cut, is_ascii, lengths_of, to_buffers
 from pipeline.traces.cells import map_distinct, to_numpy
 from pipeline.traces.settings import TraceSettings
-from pipeline.traces.swar import U
 from pipeline.urls.patterns import GuardedPattern
 from pipeline.urls.video_paths import VideoPaths
 

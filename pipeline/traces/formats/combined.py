@@ -13,13 +13,13 @@ import numpy as np
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import U, find_any
 from pipeline.traces.arrow_text import as_bytes, cut
 from pipeline.traces.cells import Cells
 from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport
 from pipeline.traces.lines import Block
 from pipeline.traces.numbers import SEGMENT_BYTES
-from pipeline.traces.swar import U, find_any
 
 ROLES = (
     "client", "time", "url", "status", "bytes", "agent",

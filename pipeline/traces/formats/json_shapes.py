@@ -16,12 +16,12 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import U, find_any, load_word
 from pipeline.traces.arrow_text import as_bytes, contains, cut
 from pipeline.traces.cells import try_cast
 from pipeline.traces.columns import TABLE_ROLES
 from pipeline.traces.formats.json_records import DECODER, UNREADABLE, Record, get_nested
 from pipeline.traces.lines import Block
-from pipeline.traces.swar import U, find_any, load_word
 
 MOST_SHAPES = 32
 TOKEN = re.compile(r'"(?:[^"\\]|\\.)*"(\s*:)?|[^\s"{}\[\],:]+|[{}\[\]]')

@@ -8,13 +8,13 @@ from pyarrow import compute as pc
 
 from operators.model.arrays import Bytes, Flags, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import U, find_any
 from pipeline.errors import HrsError
 from pipeline.traces.arrow_text import as_bytes, cut
 from pipeline.traces.cells import Cells
 from pipeline.traces.columns import Roles
 from pipeline.traces.diagnostics.report import FileReport
 from pipeline.traces.lines import Block
-from pipeline.traces.swar import U, find_any
 
 VARIABLE = re.compile(r"\$(?:\{(\w+)\}|(\w+))", re.ASCII)
 DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+\s+)?(?:escape=\w+\s+)?(.*?);?\s*", re.DOTALL)

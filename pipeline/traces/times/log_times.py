@@ -5,8 +5,8 @@ import pyarrow as pa
 
 from operators.model.arrays import Bytes, Floats, Ints
 from operators.model.compiled import compiled, inlined
+from pipeline.common.swar import U
 from pipeline.traces.arrow_text import to_buffers
-from pipeline.traces.swar import U
 from pipeline.traces.times.dates import MONTHS
 
 SLASH, COLON, DOT, SPACE, PLUS, MINUS = b"/:. +-"

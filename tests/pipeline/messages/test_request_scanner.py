@@ -33,6 +33,7 @@ ODD = [
 ODD += ['"pin"', '"2/17"', '"TCP_MISS"', '"hit"']
 NAMES = ["time", "video", "edge", "size", "kind", "part", "bytes", "client", "whole_file", "times"]
 NAMES += ["rendition", "position", "cache", "until"]
+NAMES += ["", "tim", "positions", "whole_fil", "whole_filE", "whole_file_or_a_part"]
 
 
 @pytest.mark.parametrize("parts", [False, True])

@@ -15,6 +15,7 @@ trailing_zeros: Any = numbers.trailing_zeros
 U = np.uint64  # Numba checks a signed index for being negative, which slows a loop over bytes
 WORD = U(8)
 _ONES, _TOPS = U(0x0101010101010101), U(0x8080808080808080)
+_QUOTE, _BACKSLASH = b'"\\'
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -52,6 +53,19 @@ def find_any(data: Bytes, at: int, a: Any, b: int, c: int) -> int:
     while data[at] != a and data[at] != b and data[at] != c:
         at += 1
     return at
+
+
+@inlined
+def find_string_end(data: Bytes, at: int) -> int:
+    """Return where the next quote, backslash or control byte is. Seven more bytes must follow."""
+    while True:
+        word = load_word(data, U(at))
+        controls = (word - _ONES * U(32)) & ~word & _TOPS
+        found = _marked(word, _QUOTE) | _marked(word, _BACKSLASH) | controls
+        if found:
+            skipped: Any = np.int64(trailing_zeros(found) >> U(3))
+            return at + skipped
+        at += 8
 
 
 @inlined
