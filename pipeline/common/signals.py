@@ -25,14 +25,17 @@ def stop_on_signals() -> threading.Event:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: None)
 
+    def wait_for(*numbers: int) -> None:
+        while os.read(reading, 1)[0] not in numbers:
+            pass
+
     def listen() -> None:
-        os.read(reading, 1)
+        wait_for(signal.SIGTERM, signal.SIGINT)
         stop.set()
         deadline = threading.Timer(STOP_SECONDS, _force_exit)
         deadline.daemon = True
         deadline.start()
-        while os.read(reading, 1)[0] != signal.SIGINT:
-            pass
+        wait_for(signal.SIGINT)
         _force_exit()
 
     threading.Thread(target=listen, name="signals", daemon=True).start()
