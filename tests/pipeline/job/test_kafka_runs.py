@@ -16,8 +16,9 @@ from confluent_kafka.admin import (
 )
 
 from operators.records import Requests
-from pipeline.job.source.reorder_buffer import MAX_AHEAD, RELEASE_RECORDS
+from pipeline.job.source.reorder_buffer import SHARE_AHEAD
 from pipeline.kafka.client import open_consumer
+from pipeline.kafka.consumer import BATCH_RECORDS
 from pipeline.kafka.replay import Replay, paced
 from pipeline.messages.requests import encode
 from tests.support.jobs import (
@@ -188,13 +189,12 @@ def test_a_decision_that_kafka_refuses_stops_the_job_and_is_sent_later(
 
 
 def test_a_backlog_stays_in_kafka_while_a_partition_is_awaited(kafka, flags):
-    Replay(kafka, 2).send(
-        [Requests.of(1.7e9 + np.arange(MAX_AHEAD + 3 * RELEASE_RECORDS), "one key")]
-    )
+    most = 2 * SHARE_AHEAD
+    Replay(kafka, 2).send([Requests.of(1.7e9 + np.arange(most + 3 * BATCH_RECORDS), "one key")])
     with Job(*flags, "--idle-timeout", 3600) as job:
-        job.until_metric("hrs_records_held", MAX_AHEAD)
+        job.until_metric("hrs_records_held", most)
         summary = job.stop()
-    assert summary["read"] <= MAX_AHEAD + 2 * RELEASE_RECORDS
+    assert summary["read"] <= most + BATCH_RECORDS
     assert summary["waiting"] == summary["read"]
 
 
