@@ -7,8 +7,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as `hrs` does; NumPy reads it on import
-
 from benchmarks import hosts
 from benchmarks.speed import checkpoints, readers, refits, scaling, sizing, startup, throughput
 from pipeline.synthetic.settings import GenerateSettings
