@@ -38,7 +38,9 @@ Tasks = dict[str, Task]
 def _compile_parts_engine() -> None:
     """Its loop takes the longest to compile, and a command gets to it late."""
     from operators.edges.group import EdgeGroup
+    from pipeline.job.memory import tune_memory
 
+    tune_memory()  # the garbage collector would take a tenth of the time
     cache = CacheSettings(capacity="1GB", partial=True)
     EdgeGroup(ModelSettings(), cache, None, time.monotonic).compile()
 
