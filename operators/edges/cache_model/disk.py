@@ -66,12 +66,18 @@ def no_links(lists: int) -> Ints:
 
 
 @inlined
-def removal_level(disk: Disk, has_budget: bool) -> float:
-    """Return the bytes above which the agent removes what is spare.
+def keeps_spares(disk: Disk, has_budget: bool) -> bool:
+    """Whether unwanted files stay while there is room.
 
-    If every miss is stored, it can save writes only by removing them early, whatever the room.
+    If every miss is stored, the agent can save writes only by removing them early.
     """
-    return 0.0 if has_budget and disk.min_uses == 1 else FULL_SHARE * disk.capacity
+    return disk.min_uses > 1 or not has_budget
+
+
+@inlined
+def removal_level(disk: Disk, has_budget: bool) -> float:
+    """Return the bytes above which the agent removes what is spare."""
+    return FULL_SHARE * disk.capacity if keeps_spares(disk, has_budget) else 0.0
 
 
 @inlined

@@ -66,7 +66,7 @@ def miss(
     """Let the cache take a miss. Return whether it has stored the part."""
     part = tables.parts.rows[number]
     edge.live_share += (is_left_to_lru(rules, edge, video, now) - edge.live_share) / LIVE_MEMORY
-    if is_ghost(edge, part) and (is_selective(edge) or not rules.has_budget):
+    if is_ghost(edge, part) and disk.keeps_spares(edge, rules.has_budget):
         step = (RESERVE_STEP + LIVE_RESERVE_STEP * edge.live_share) * part.size
         step = -step if part.was_wanted else step
         edge.reserve = min(max(edge.reserve + step, 0.0), MOST_RESERVE * edge.capacity)

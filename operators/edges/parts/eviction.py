@@ -9,6 +9,7 @@ exact only when it comes to the top.
 
 import numpy as np
 
+from operators.edges.cache_model import disk
 from operators.edges.parts import bounds, contents, hit_density, ranking, stretches, wanted
 from operators.edges.parts.tables import (
     PartArrays,
@@ -59,8 +60,11 @@ def room(rules: EdgeRules, edge: PartEdge, tables: PartArrays) -> float:
     elif tables.partial:
         per_round = waiting * ROUND_SECONDS / (rules.delay + SHORTEST_HOLD_SECONDS)
         waiting += min(per_round, ROUND_SHARE * edge.capacity) / 2
-    reserve = min(max(edge.reserve, waiting), contents.MOST_RESERVE * edge.capacity)
-    return FULL_SHARE * edge.capacity - max(reserve, edge.yielded) - edge.pinned_room
+    most = contents.MOST_RESERVE * edge.capacity
+    reserve = min(waiting, most)
+    if disk.keeps_spares(edge, rules.has_budget):  # or else any further room would stay empty
+        reserve = max(reserve, min(edge.reserve, most), edge.yielded)
+    return FULL_SHARE * edge.capacity - reserve - edge.pinned_room
 
 
 @inlined

@@ -8,6 +8,8 @@ the room again. So a wrong forecast is corrected with no need to know why it is 
 The baseline shows a loss only when it hits what was let go, which is too late if all demand has
 moved to other videos. So Page's CUSUM test also watches for the held videos to fall silent, and the
 edge then gives back its room at once.
+
+`eviction.room` applies this only to a cache that keeps spare parts.
 """
 
 import math

@@ -39,6 +39,17 @@ def test_under_parts_the_budget_is_in_bytes():
     assert shares[0] > 0.2 and 0.12 < shares[1] < 0.155
 
 
+@pytest.mark.parametrize("mode", ["parts", "partial"])
+def test_a_budget_costs_few_byte_hits_though_plain_nginx_leads_at_first(mode):
+    """No room may go to nginx's own policy, as the agent would keep it empty."""
+    requests = segments(3000, 48, 600, edges=1)
+    free, limited = (
+        totals(published(requests, "60kB", {mode: True, "write_budget": budget})[2], "bytes_hit")
+        for budget in (None, "10%")
+    )
+    assert limited > 0.9 * free > 0
+
+
 def test_a_budget_names_its_unit():
     assert parse_write_budget("30 %") == (0.3, 0) and parse_write_budget(".5DWPD") == (0, 0.5)
     for text in ("0.3", "3", "0%", "101%", "-1dwpd", "nan%", ""):
