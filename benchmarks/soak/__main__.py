@@ -47,7 +47,8 @@ LEAST_WRITTEN = 0.025  # of the requested bytes, for which enough of the trace i
 UNDECIDED_REQUESTS, TRICKLE_SECONDS = 100, 0.1
 REQUESTS_A_SECOND = 180
 DELAY_SECONDS, HOLD_SECONDS = 0.15, 0.3  # the loop's usual delay by the wall clock, and twice that
-WRITEBACK_SECONDS = 2
+# About Linux's 30 s in the trace's time. With longer, removed files would never reach the disk.
+WRITEBACK_SECONDS = 0.15
 LEAST_SAVING, MOST_GROWTH, WRITES_WITHIN = 0.9, 0.05, 0.2
 # The job would load SciPy at its first refit, and those 40 MB would look like a leak.
 JOB = sys.executable, "-c", "import scipy.optimize, pipeline.cli.main as cli; cli.main()"
